@@ -36,7 +36,8 @@ def read_npy_stream(stream: IO[bytes], size: int, name: str) -> np.ndarray:
         raise InputError(f"{name}: the .npy file is damaged: {error}") from None
 
 
-def _checked_payload_size(stream: IO[bytes], size: int, name: str) -> int:
+def read_npy_header(stream: IO[bytes], name: str) -> tuple[tuple[int, ...], np.dtype]:
+    """The shape and type that the header claims. The stream is left at the first value."""
     stream.seek(0)
     if stream.read(len(MAGIC)) != MAGIC:
         raise InputError(f"{name}: not a NumPy .npy file; write one with numpy.save")
@@ -48,6 +49,11 @@ def _checked_payload_size(stream: IO[bytes], size: int, name: str) -> int:
             shape, _, dtype = read_header(stream)
     except (ValueError, TypeError, SyntaxError, TokenError, MemoryError, RecursionError) as error:
         raise InputError(f"{name}: the .npy header is damaged: {error}") from None
+    return shape, dtype
+
+
+def _checked_payload_size(stream: IO[bytes], size: int, name: str) -> int:
+    shape, dtype = read_npy_header(stream, name)
     if dtype.hasobject:
         raise InputError(
             f"{name}: holds pickled Python objects, which are never loaded because that can run code. "
