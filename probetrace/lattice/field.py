@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from probetrace.errors import InputError
 from probetrace.lattice.geometry import COLOURS, checked_shape, dagger, rotated
+from probetrace.lattice.landau import MAX_SWEEPS, STARTS, TOLERANCE, landau_rotation
 
 # Far above the rounding of a single-precision file, far below the effect of a misread one.
 UNITARITY_TOLERANCE = 1e-4
@@ -66,6 +67,19 @@ class GaugeField:
             raise InputError(f"{what} must have shape {self.links.shape[1:]}, not {rotation.shape}")
         _require_unitary(rotation, what)
         return GaugeField(rotated(self.links, rotation), self.name)
+
+    def landau(
+        self,
+        *,
+        seed: int = 0,
+        starts: int = STARTS,
+        tolerance: float = TOLERANCE,
+        max_sweeps: int = MAX_SWEEPS,
+        phases: bool = False,
+    ) -> "GaugeField":
+        """The field in Landau gauge. `landau_rotation` describes the options."""
+        g = landau_rotation(self, seed=seed, starts=starts, tolerance=tolerance, max_sweeps=max_sweeps, phases=phases)
+        return self.transformed(g)
 
     def __repr__(self) -> str:
         return f"GaugeField({self.name!r}, shape={self.shape}, colours={self.colours})"
