@@ -62,13 +62,13 @@ def read_matlab5(stream: BinaryIO, size: int, name: str, variable: str | None) -
     require_memory(size, f"{name}: reading the file")
     data = memoryview(stream.read())
     byte_order = "<" if data[_HEADER_BYTES - 2 : _HEADER_BYTES] == b"IM" else ">"
-    variables: dict[str, Variable] = {}
+    variables: list[tuple[str, Variable]] = []
     try:
         for element in _Element(0, data[_HEADER_BYTES:], byte_order).children():
             if element.type == _COMPRESSED_TYPE:
                 element = _inflate(element, size, name)
                 size += len(element.data)
-            variables.update(_variables(element, None))
+            variables.extend(_variables(element, None))
         return load_variable(variables, variable, name)
     except InputError:
         raise

@@ -23,7 +23,7 @@ _BUILT_IN_FILTERS = {h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_SHUFFLE, h5py.h5z.
 def read_matlab73(stream: BinaryIO, name: str, variable: str | None) -> csr_matrix:
     try:
         with h5py.File(stream, "r") as file:
-            return load_variable(dict(_variables(file, "", set())), variable, name)
+            return load_variable(list(_variables(file, "", set())), variable, name)
     except InputError:
         raise
     except (OSError, KeyError, ValueError, TypeError, IndexError, OverflowError, RuntimeError) as error:
@@ -81,8 +81,9 @@ def _read(dataset: h5py.Dataset, name: str) -> np.ndarray:
     filters = {settings.get_filter(index)[0] for index in range(settings.get_nfilters())}
     if not filters <= _BUILT_IN_FILTERS:
         raise InputError(f"{name}: is compressed with an HDF5 filter that MATLAB does not use")
-    if dataset.dtype.hasobject:
-        raise InputError(f"{name}: holds references or strings, not numbers")
+    # h5py can write past its buffer when it converts a damaged number type, so only native layouts are read.
+    if dataset.dtype.hasobject or dataset.id.get_type() != h5py.h5t.py_create(dataset.dtype):
+        raise InputError(f"{name}: damaged: its values are not of a standard number type")
     if not _is_all_stored(dataset, MAX_DEFLATE_RATIO if filters else 1):
         raise InputError(f"{name}: claims {dataset.nbytes:,} bytes, more than the file holds")
     chunk_bytes = math.prod(dataset.chunks or ()) * dataset.dtype.itemsize

@@ -49,7 +49,9 @@ class _Header:
 
 def read_matrix_market(stream: BinaryIO, size: int, name: str) -> csr_matrix:
     require_memory(_MEMORY_PER_FILE_BYTE * size, f"{name}: reading this much text")
-    text = decode(stream.read(), name).rstrip(_DOS_END_OF_FILE + "\n")
+    text = decode(stream.read(), name)
+    if _DOS_END_OF_FILE in text[-3:]:
+        text = text.rstrip(_DOS_END_OF_FILE + "\n")
     if not text.isascii():
         for typeset, plain in _TYPOGRAPHY.items():
             text = text.replace(typeset, plain)
@@ -132,7 +134,7 @@ def _read_entries(header: _Header, body: NumberTable) -> np.ndarray:
     if len(numbers) > header.n_entries:
         raise InputError(body.describe(header.n_entries, f"more entries than the {header.n_entries:,} promised"))
     if len(numbers) < header.n_entries:
-        last_line = body.text.count("\n") + 1
+        last_line = body.text.rstrip().count("\n") + 1
         raise InputError(
             f"{body.name}, line {last_line}: the file ends after {len(numbers):,} of the {header.n_entries:,} "
             "entries promised; is it cut short?"

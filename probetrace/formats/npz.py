@@ -29,7 +29,7 @@ def read_npz(stream: BinaryIO, size: int, name: str, variable: str | None) -> cs
             if "format" in keys and "data" in keys:
                 refuse_variable(variable, name)
                 return _read_sparse(partial(_read_member, archive, name), "coords" in keys, name)
-            return load_variable({key: _dense_variable(archive, name, key) for key in keys}, variable, name)
+            return load_variable([(key, _dense_variable(archive, name, key)) for key in keys], variable, name)
     except InputError:
         raise
     except (zipfile.BadZipFile, zlib.error, EOFError, OSError, KeyError, RuntimeError, ValueError) as error:

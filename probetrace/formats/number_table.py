@@ -6,6 +6,7 @@ So every line is checked first. That is cheap because, with all digits turned to
 
 import io
 import re
+import sys
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -93,9 +94,21 @@ def _parse(block: str, width: int) -> np.ndarray | None:
     distinct_rows = b"\n".join(rows)
     if b"0-" in distinct_rows or b"0+" in distinct_rows:
         data = _BARE_EXPONENT.sub(b"e", data)
+    # scipy refuses a leading plus sign.
+    column = data.translate(_TO_ONE_NUMBER_A_LINE).replace(b"+", b"").strip()
     header = b"%%%%MatrixMarket matrix array real general\n%d 1\n" % (width * sum(rows.values()))
-    column = data.translate(_TO_ONE_NUMBER_A_LINE, delete=b"+").strip()
-    return scipy.io.mmread(io.BytesIO(header + column + b"\n")).ravel()
+    return _mmread_on_this_thread(header + column + b"\n").ravel()
+
+
+def _mmread_on_this_thread(content: bytes) -> np.ndarray:
+    # By default each call starts a thread for every core: slow for a block, and an abort if a memory cap forbids it.
+    settings = vars(sys.modules[scipy.io.mmread.__module__])
+    previous = settings.get("PARALLELISM", 0)
+    settings["PARALLELISM"] = 1
+    try:
+        return scipy.io.mmread(io.BytesIO(content))
+    finally:
+        settings["PARALLELISM"] = previous
 
 
 def _fault(line: str, width: int, layout: str) -> str | None:

@@ -1,6 +1,6 @@
 """Choose the matrix in a file that holds several named arrays."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 from scipy.sparse import csr_matrix
@@ -19,14 +19,17 @@ class Variable(NamedTuple):
     load: Callable[[str], csr_matrix]
 
 
-def load_variable(variables: Mapping[str, Variable], wanted: str | None, name: str) -> csr_matrix:
+def load_variable(named: Sequence[tuple[str, Variable]], wanted: str | None, name: str) -> csr_matrix:
     """The variable `wanted`, or else the one evident matrix."""
+    variables = dict(named)
     if not variables:
         raise InputError(f"{name}: holds no numeric array (cell arrays, struct arrays and links are not searched)")
     if wanted is None:
         wanted = _evident_matrix(variables, name)
     if wanted not in variables:
         raise InputError(f"{name}: has no numeric variable '{wanted}'. It holds {_listing(variables)}")
+    if sum(key == wanted for key, _ in named) > 1:
+        raise InputError(f"{name}: holds several variables named '{wanted}'")
     return variables[wanted].load(f"{name}, variable {wanted}")
 
 
