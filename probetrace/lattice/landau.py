@@ -54,7 +54,7 @@ def landau_rotation(
         reference = _reference_rotation(field.links, phases)
         search = _Search(rotated(field.links, reference), phases, max_sweeps)
         rng = np.random.default_rng(seed)
-        candidates = (search.start(rng) for _ in range(starts))
+        candidates = (search.start(rng, number) for number in range(starts))
         best = max(candidates, key=lambda g: search.climb(g, max(tolerance, RANKING_TOLERANCE))[1])
         residual, _ = search.climb(best, tolerance)
         if not residual <= tolerance:
@@ -79,13 +79,15 @@ class _Search:
         self.phases = phases
         self.max_sweeps = max_sweeps
 
-    def start(self, rng: np.random.Generator) -> np.ndarray:
+    def start(self, rng: np.random.Generator, number: int) -> np.ndarray:
         sites = self.neighbours[0].shape[1]
         g = 0.1 * rng.standard_normal((sites, 2 if self.colours == 1 else 9, 2)).view(np.complex128)[..., 0]
         if self.colours == 1:
             sweeps.soften_u1(self.links, g, *self.neighbours, 100 + 6 * self.extent)
             return g[:, :1].copy()
-        sweeps.soften_su3(self.links, g, *self.neighbours, 12 * self.extent, self.phases)
+        # A long softening is the best single try, but forgets its noise; short ones reach other windings.
+        length = (2 if number % 4 else 12) * self.extent
+        sweeps.soften_su3(self.links, g, *self.neighbours, length, self.phases)
         return g
 
     def climb(self, g: np.ndarray, tolerance: float) -> tuple[float, float]:
