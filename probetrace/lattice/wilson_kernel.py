@@ -7,7 +7,7 @@ import numpy as np
 from probetrace.lattice import su3
 from probetrace.lattice.su3 import inlined
 from probetrace.solvers.compiled_bicgstab import register_product, solve_columns
-from probetrace.solvers.lanes import WIDTH, empty_blocks, kernel, load, pack, store, unpack, zero
+from probetrace.solvers.lanes import WIDTH, empty_blocks, kernel, load, pack, store, times_i, unpack, zero
 
 Colours = tuple[Any, Any, Any]
 
@@ -77,8 +77,22 @@ def _store(block: np.ndarray, spinor: int, v: Colours) -> None:
 
 
 @inlined
-def _add_scaled(v: Colours, factor: complex, w: Colours) -> Colours:
-    return v[0] + factor * w[0], v[1] + factor * w[1], v[2] + factor * w[2]
+def _add(v: Colours, w: Colours) -> Colours:
+    return v[0] + w[0], v[1] + w[1], v[2] + w[2]
+
+
+@inlined
+def _subtract(v: Colours, w: Colours) -> Colours:
+    return v[0] - w[0], v[1] - w[1], v[2] - w[2]
+
+
+@inlined
+def _add_turned(v: Colours, phase: complex, w: Colours) -> Colours:
+    """v + phase w for a phase of 1, -1, i or -i. The kernel is bound by multiplications, and this has none."""
+    if phase.imag == 0:
+        return _add(v, w) if phase.real > 0 else _subtract(v, w)
+    turned = times_i(w[0]), times_i(w[1]), times_i(w[2])
+    return _add(v, turned) if phase.imag > 0 else _subtract(v, turned)
 
 
 @inlined
@@ -103,13 +117,13 @@ def _hop_su3(stencil: Stencil, source: np.ndarray, base: np.ndarray, target: np.
             for mu in range(d):
                 partner, phase, hop = partners[mu, spin], phases[mu, spin], 2 * (d * site + mu)
                 there = 2 * half * neighbours[site, 2 * mu]
-                projected = _add_scaled(_load(source, there + spin), -phase, _load(source, there + partner))
+                projected = _add_turned(_load(source, there + spin), -phase, _load(source, there + partner))
                 ahead = _transport(su3.load(links, hop), projected)
                 there = 2 * half * neighbours[site, 2 * mu + 1]
-                projected = _add_scaled(_load(source, there + spin), phase, _load(source, there + partner))
+                projected = _add_turned(_load(source, there + spin), phase, _load(source, there + partner))
                 behind = _transport(su3.load(links, hop + 1), projected)
-                upper = _add_scaled(upper, 1.0, _add_scaled(behind, 1.0, ahead))
-                lower = _add_scaled(_load(target, first + partner), phase.conjugate(), _add_scaled(behind, -1.0, ahead))
+                upper = _add(upper, _add(behind, ahead))
+                lower = _add_turned(_load(target, first + partner), phase.conjugate(), _subtract(behind, ahead))
                 _store(target, first + partner, lower)
             _store(target, first + spin, upper)
 
