@@ -1,0 +1,44 @@
+"""Threads for compiled kernels, which release the interpreter lock. `torch.set_num_threads` sets their number."""
+
+import os
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import TypeVar
+
+import torch
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# Below this many multiplications, waking a thread costs more than it saves.
+_WORTH_A_THREAD = 400_000
+_local = threading.local()
+
+
+def _mark_worker() -> None:
+    _local.is_worker = True
+
+
+@cache
+def _executor(threads: int, process: int) -> ThreadPoolExecutor:
+    """One pool a process, since threads do not survive a fork."""
+    return ThreadPoolExecutor(threads, initializer=_mark_worker)
+
+
+def threads_for(work: float) -> int:
+    if work < _WORTH_A_THREAD or getattr(_local, "is_worker", False):
+        return 1
+    return torch.get_num_threads()
+
+
+def thread_map(function: Callable[[Item], Result], items: Sequence[Item], work: float) -> list[Result]:
+    """`function` of each item, in order. `work` is a rough count of multiplications for all of them."""
+    threads = threads_for(work)
+    if threads == 1 or len(items) < 2:
+        return [function(item) for item in items]
+    share = -(-len(items) // threads)
+    parts = [items[start : start + share] for start in range(0, len(items), share)]
+    done = _executor(threads, os.getpid()).map(lambda part: [function(item) for item in part], parts)
+    return [result for part in done for result in part]
