@@ -43,6 +43,8 @@ class Operator(ABC):
     hermitian: bool = False
     #: Solves (or products) that one column costs.
     cost: int = 1
+    #: Solver iterations in the latest application.
+    iterations: int = 0
     #: The user's tensor behind this operator, if gradients should reach it.
     leaf: Tensor | None = None
 

@@ -1,5 +1,108 @@
-"""Every configuration key, with its default and its meaning."""
+"""Every configuration key, with its type, range and default. docs/configuration.md says what each one does."""
 
-from typing import Literal
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Annotated, Any, Literal, NamedTuple
 
+
+class Rule(NamedTuple):
+    holds: Callable[[Any], bool]
+    wording: str
+
+
+Count = Annotated[int, Rule(lambda value: 1 <= value < 2**53, "at least 1")]
+Natural = Annotated[int, Rule(lambda value: 0 <= value < 2**63, "at least 0")]
+Several = Annotated[int, Rule(lambda value: 2 <= value <= 10**8, "between 2 and 1e8")]
+PoolSize = Annotated[int, Rule(lambda value: 1 <= value <= 10**8, "between 1 and 1e8")]
+Positive = Annotated[float, Rule(lambda value: value > 0, "positive")]
+NonNegative = Annotated[float, Rule(lambda value: value >= 0, "at least 0")]
+Fraction = Annotated[float, Rule(lambda value: 0 < value < 1, "between 0 and 1")]
+Shape = Annotated[list[int], Rule(lambda value: len(value) > 0 and min(value) >= 1, "a list of positive extents")]
 SolverMethod = Literal["auto", "bicgstab", "torch", "lu"]
+Device = Literal["auto", "cpu", "cuda"]
+
+
+@dataclass
+class Probes:
+    count: Count = 8
+    start: str = "normal"
+    cell: Shape | None = None
+
+
+@dataclass
+class Labels:
+    estimator: Literal["hutchinson", "colouring", "exact", "auto"] = "hutchinson"
+    vectors: Count = 800
+    error: Positive | None = None
+    seed: Natural = 0
+    cache: str | None = None
+
+
+@dataclass
+class Pool:
+    size: PoolSize | None = None
+    dense: bool | None = None
+    memory_gb: NonNegative = 1.0
+
+
+@dataclass
+class Training:
+    updates: Natural = 100_000
+    batch: Count = 1
+    centred: bool = False
+    symmetries: bool = False
+    images: Count = 1
+    line_search: Count = 100
+    precision: Literal["double", "single"] = "double"
+    validate_every: Count | None = None
+    keep_best: bool = False
+    patience: Count | None = None
+    checkpoint_seconds: NonNegative = 5.0
+    fused: bool = True
+
+
+@dataclass
+class Solver:
+    method: SolverMethod = "auto"
+    rtol: Fraction | None = None
+    max_iterations: Count | None = None
+    jacobi: bool = False
+
+
+@dataclass
+class Holdout:
+    validation: Several | None = None
+    calibration: Several | None = None
+    test: Several | None = None
+    reference_error: NonNegative | None = None
+
+
+@dataclass
+class Geometry:
+    shape: Shape | None = None
+    components: Count = 1
+    boundary: list[int] | None = None
+    translations: bool = True
+    reflections: list[int] | None = None
+    swaps: list[list[int]] | None = None
+    permutations: str | None = None
+
+
+@dataclass
+class Settings:
+    """`ensemble`, `optimizer` and `schedule` each hold a `kind` and that kind's own arguments."""
+
+    ensemble: dict[str, Any]
+    target: Literal["inverse", "matrix"] = "inverse"
+    real_trace: bool | None = None
+    seed: Natural = 0
+    device: Device = "auto"
+    geometry: Geometry | None = None
+    probes: Probes = field(default_factory=Probes)
+    labels: Labels = field(default_factory=Labels)
+    pool: Pool = field(default_factory=Pool)
+    training: Training = field(default_factory=Training)
+    optimizer: dict[str, Any] = field(default_factory=lambda: {"kind": "SGD", "momentum": 0.8})
+    schedule: dict[str, Any] = field(default_factory=lambda: {"kind": "inverse_time", "alpha": 1e-5})
+    solver: Solver = field(default_factory=Solver)
+    holdout: Holdout = field(default_factory=Holdout)

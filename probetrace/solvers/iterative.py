@@ -71,8 +71,19 @@ def attempt_each(
 
 def norm_ratio(above: Tensor, below: Tensor) -> np.ndarray:
     """The ratio of column norms, kept positive and finite where a column is zero."""
-    ratio = (column_norms(above) / column_norms(below))[0].double().cpu().numpy()
-    return np.clip(np.nan_to_num(ratio, nan=1.0, posinf=1.0), 1e-15, None)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.clip(np.nan_to_num(_norms(above) / _norms(below), nan=1.0, posinf=1.0), 1e-15, None)
+
+
+def _norms(block: Tensor) -> np.ndarray:
+    """From plain squares, which are many times quicker, unless they leave the floating-point range."""
+    parts = torch.view_as_real(block.resolve_conj()).flatten(1) if block.is_complex() else block
+    squares = parts.square().sum(0).cpu().numpy().reshape(block.shape[1], -1).sum(axis=1)
+    limits = np.finfo(squares.dtype)
+    suspect = ~((squares > limits.tiny / limits.eps) & (squares < limits.max))
+    if suspect.any() and block[:, torch.tensor(suspect, device=block.device)].any():
+        return column_norms(block)[0].double().cpu().numpy()
+    return np.sqrt(squares.astype(float))
 
 
 def _iterate_each(

@@ -11,12 +11,13 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import extending, njit, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 WIDTH = 8
-kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+intrinsic: Callable[[Any], Any] = extending.intrinsic
+kernel: Callable[[Any], Any] = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
 
 _FUSE = ("contract",)
 _INDEX = ir.IntType(32)

@@ -1,0 +1,98 @@
+"""An ensemble together with the trace that is wanted of it, and the solver that reaches it."""
+
+import hashlib
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import torch
+
+from probetrace.distributed import sharded_map
+from probetrace.ensembles.base import Ensemble
+from probetrace.ensembles.geometry import declared_geometry
+from probetrace.ensembles.symmetry import Symmetry
+from probetrace.errors import InputError
+from probetrace.estimators.hutchinson import noise_average
+from probetrace.matrices import as_operator
+from probetrace.operators import CPU, Operator
+from probetrace.settings import Settings
+from probetrace.solvers.inverse import Inverse
+from probetrace.solvers.iterative import WORK_PER_ENTRY
+
+Result = TypeVar("Result")
+
+
+class Problem:
+    def __init__(self, ensemble: Ensemble, settings: Settings, device: torch.device = CPU) -> None:
+        self.ensemble, self.settings, self.device = ensemble, settings, device
+        if ensemble.count == 0:
+            raise InputError("the ensemble has no matrices")
+        self.first = self._read(0)
+        self.size, self.is_complex = self.first.size, self.first.dtype.is_complex
+        self.real_trace = ensemble.real_trace if settings.real_trace is None else settings.real_trace
+        self.grid = ensemble.grid
+        self._declared: list[Symmetry] | None = None
+        if settings.geometry is not None:
+            self.grid, self._declared = declared_geometry(settings.geometry, self.size)
+
+    def symmetries(self) -> list[Symmetry]:
+        return self.ensemble.symmetries() if self._declared is None else self._declared
+
+    @property
+    def proven_symmetries(self) -> bool:
+        return self._declared is None and self.ensemble.proven_symmetries
+
+    def _read(self, index: int) -> Operator:
+        name = self.ensemble.name(index)
+        matrix = as_operator(self.ensemble[index], self.ensemble.size, name=name, device=self.device)
+        if matrix.name == Operator.name:
+            matrix.name = name
+        return matrix.to(self.device)
+
+    def matrix(self, index: int) -> Operator:
+        matrix = self._read(index)
+        if matrix.size != self.size:
+            raise InputError(
+                f"the matrices have mixed sizes: {matrix.name} has size {matrix.size}, "
+                f"but {self.first.name} has size {self.size}"
+            )
+        return matrix
+
+    def solved(self, matrix: Operator) -> Operator:
+        """The matrix's inverse, or the matrix itself if that is the target."""
+        return Inverse(matrix, **vars(self.settings.solver)) if self.settings.target == "inverse" else matrix
+
+    def operator(self, index: int) -> Operator:
+        """The operator whose trace is wanted."""
+        return self.ensemble.observable(self.solved(self.matrix(index)))
+
+    def map(
+        self,
+        function: Callable[[int], Result],
+        indices: Sequence[int],
+        description: str | None,
+        solves: int,
+        **options: Any,
+    ) -> list[Result]:
+        """`function` of each index, on all ranks and threads. Each call costs about `solves` solves."""
+        threads = self.ensemble.thread_safe and self.device == CPU
+        work = solves * self.size * WORK_PER_ENTRY
+        return sharded_map(function, indices, description, threads=threads, work_per_item=work, **options)
+
+    def check(self, indices: Sequence[int]) -> None:
+        """Read and solve each matrix once, so that a bad one stops the run now. Notes whether any is complex."""
+
+        def is_complex(index: int) -> bool:
+            operator = self.operator(index)
+            noise_average(operator, 1, "gaussian", seed=0)
+            return operator.dtype.is_complex
+
+        self.is_complex |= any(self.map(is_complex, indices, "checking", solves=8))
+
+    def fingerprint(self) -> str:
+        """A number made from the first matrix, which shows when the code that generates it has changed."""
+        return f"{abs(noise_average(self.first.to(CPU), 1, 'gaussian', seed=0).value):.5e}"
+
+    def digest(self) -> str:
+        """Changes when the matrices or their order do."""
+        files = "".join(self.ensemble.identify(index)[1] for index in range(self.ensemble.count or 0))
+        return hashlib.sha256(f"{self.ensemble.count} {files or self.fingerprint()}".encode()).hexdigest()

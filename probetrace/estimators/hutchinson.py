@@ -1,0 +1,31 @@
+"""Hutchinson's estimator (Communications in Statistics 18, 1989)."""
+
+from typing import Any
+
+import numpy as np
+
+from probetrace.estimators.exact import exact_trace
+from probetrace.estimators.probing import Noise, noise_block, quadratic_forms, require_count
+from probetrace.estimators.result import Estimate, mean_of
+from probetrace.matrices import as_operator
+from probetrace.operators import Operator
+
+
+def hutchinson(
+    operator: Any, solves: int, *, noise: Noise = "rademacher", seed: int = 0, size: int | None = None
+) -> Estimate:
+    """The mean of z^H A z over random vectors. A budget of L solves or more gives the exact trace.
+
+    >>> hutchinson(np.eye(50), 4).value
+    50.0
+    """
+    operator = as_operator(operator, size)
+    require_count("solves", solves)
+    return exact_trace(operator) if solves >= operator.size else noise_average(operator, solves, noise, seed)
+
+
+def noise_average(operator: Operator, vectors: int, noise: Noise, seed: int) -> Estimate:
+    """Stochastic whatever the budget, as the paper's labels are."""
+    generator = np.random.default_rng(seed)
+    samples = quadratic_forms(operator, vectors, lambda block: noise_block(noise, generator, operator.size, len(block)))
+    return mean_of(samples, vectors)

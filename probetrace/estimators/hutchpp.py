@@ -1,0 +1,33 @@
+"""Hutch++ (Meyer, Musco, Musco and Woodruff, arXiv:2010.09649)."""
+
+from typing import Any
+
+import numpy as np
+
+from probetrace.estimators.exact import exact_trace
+from probetrace.estimators.probing import applied, natural_noise, noise_block, require_count
+from probetrace.estimators.result import Estimate, mean_of
+from probetrace.matrices import as_operator
+
+
+def hutchpp(operator: Any, solves: int, *, seed: int = 0, size: int | None = None) -> Estimate:
+    """tr(Q^H A Q) for a sketched range Q, plus Hutchinson's estimate on the rest. It pays when few eigenvalues dominate.
+
+    >>> round(hutchpp(np.eye(50), 9).value, 9)
+    50.0
+    """
+    operator = as_operator(operator, size)
+    require_count("solves", solves, 3)
+    if solves >= operator.size:
+        return exact_trace(operator)
+    rank = solves // 3
+    noise = noise_block(natural_noise(operator), np.random.default_rng(seed), operator.size, solves - rank)
+    sketch = applied(operator, noise[:, :rank])
+    basis = np.linalg.qr(sketch).Q
+    rest = noise[:, rank:] - basis @ (basis.conj().T @ noise[:, rank:])
+    vectors = np.concatenate([basis, rest], axis=1)
+    forms = np.vecdot(vectors, applied(operator, vectors), axis=0)
+    # A control variate of mean zero: it removes the noise that the projection puts into the vectors' norms.
+    mean_diagonal = np.vdot(noise[:, :rank], sketch) / (rank * operator.size)
+    norm_deficit = operator.size - rank - np.vecdot(rest, rest, axis=0).real
+    return mean_of(forms[:rank].sum() + forms[rank:] + mean_diagonal * norm_deficit, solves)

@@ -1,0 +1,1 @@
+"""Labels, calibration, the unbiased mean, and comparisons with other estimators."""

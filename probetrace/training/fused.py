@@ -1,0 +1,134 @@
+"""A whole chunk of the paper's one-matrix SGD updates in one compiled call. A test ties it to the torch path."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from numba import njit
+
+from probetrace.ensembles.generated import GeneratedEnsemble
+from probetrace.solvers.csr import Csr, as_csr, csr_bicgstab
+from probetrace.solvers.inverse import Inverse
+from probetrace.solvers.lanes import kernel
+from probetrace.solvers.lu import lu_columns, planned_factors
+from probetrace.solvers.ordering import Plan, plan_for
+from probetrace.solvers.shadow import shadow_residual
+from probetrace.training.pool import Pool
+
+_NO_PLAN = Plan(*[np.empty(0, np.uint32)] * len(Plan._fields))
+# Matrices are generated this many entries at a time, to stay in the cache.
+_ENTRIES = 2**16
+
+
+class FusedUpdates:
+    def __init__(self, ensemble: GeneratedEnsemble, solver: Inverse, plan: Plan, real: bool) -> None:
+        self.ensemble, self.solver, self.plan, self.real = ensemble, solver, plan, real
+        pattern = ensemble.pattern
+        self.pattern = as_csr(pattern)
+        # The transposed pattern, whose values say where each entry comes from.
+        slots = sp.csr_matrix((np.arange(pattern.nnz, dtype=np.uint32), pattern.indices, pattern.indptr))
+        self.transposed = as_csr(slots.T.tocsr())
+
+    @classmethod
+    def offer(cls, pool: Pool, optimizer: torch.optim.Optimizer) -> "FusedUpdates | None":
+        """None unless this path computes exactly what the settings ask for."""
+        problem, settings = pool.problem, pool.problem.settings
+        ensemble, solver, options = problem.ensemble, problem.operator(0), optimizer.defaults
+        plain_sgd = type(optimizer) is torch.optim.SGD and not any(
+            options[name] for name in ("dampening", "weight_decay", "nesterov", "maximize")
+        )
+        training = settings.training
+        plain_batch = training.batch == 1 and not (training.symmetries or settings.probes.cell or pool.dense)
+        on_cpu = problem.device.type == "cpu" and training.precision == "double"
+        if not (training.fused and plain_sgd and plain_batch and on_cpu and isinstance(ensemble, GeneratedEnsemble)):
+            return None
+        if not isinstance(solver, Inverse) or solver.jacobi or solver.method == "torch":
+            return None
+        plan = plan_for(ensemble.pattern) if solver.method == "lu" else _NO_PLAN
+        return None if plan is None else cls(ensemble, solver, plan, pool.real)
+
+    def run(
+        self,
+        optimizer: torch.optim.Optimizer,
+        indices: np.ndarray,
+        labels: np.ndarray,
+        rates: np.ndarray,
+        ceiling: float,
+    ) -> tuple[int, float, int]:
+        """Advances the optimiser's parameter and momentum, stopping before an update whose solve fails or whose loss
+        exceeds `ceiling`. Returns the updates done, and the sums of their losses and of their solver iterations."""
+        (group,) = optimizer.param_groups
+        (weights,) = group["params"]
+        state = optimizer.state[weights]
+        if state.get("momentum_buffer") is None:
+            state["momentum_buffer"] = torch.zeros_like(weights)
+        tensors = weights.detach(), state["momentum_buffer"]
+        probes, buffer = (each.numpy().T.copy() for each in tensors)
+        rates = np.concatenate([[group.get("previous_lr", rates[0])], rates])
+        solver, labels, totals = self.solver, labels.astype(probes.dtype), np.zeros(2)
+        done, length = 0, max(_ENTRIES // len(self.pattern.values), 1)
+        while done < len(indices):
+            entries = self.ensemble.entries(indices[done : done + length])
+            made = _updates(
+                (probes, buffer, totals),
+                (entries, labels[done:], rates[done:]),
+                (self.pattern, self.transposed, self.plan, shadow_residual(len(probes))),
+                (float(group["momentum"]), ceiling, solver.rtol, solver.max_iterations, self.real, solver.hermitian),
+            )
+            done += made
+            if made < len(entries):
+                break
+        for tensor, values in zip(tensors, (probes, buffer), strict=True):
+            tensor.copy_(torch.from_numpy(values.T))
+        group["previous_lr"] = float(rates[done])
+        return done, float(totals[0]), int(totals[1])
+
+
+@kernel
+def _updates(state: tuple, samples: tuple, structure: tuple, options: tuple) -> int:
+    probes, buffer, totals = state
+    entries, labels, rates = samples
+    pattern, transposed, plan, shadow = structure
+    momentum, ceiling, rtol, limit, real, hermitian = options
+    count = probes.shape[1]
+    forward = np.empty_like(probes)
+    backward = forward if hermitian else np.empty_like(probes)
+    adjoint = Csr(transposed.starts, transposed.columns, np.empty_like(entries[0]))
+    tolerances, residuals, iterations = np.full(count, rtol), np.zeros((2, count)), np.zeros((2, count), np.int64)
+    p, y, z, velocity = probes.ravel(), forward.ravel(), backward.ravel(), buffer.ravel()
+    for step in range(len(entries)):
+        matrix = Csr(pattern.starts, pattern.columns, entries[step])
+        for slot, source in enumerate(transposed.values):
+            adjoint.values[slot] = np.conj(matrix.values[source])
+        if len(plan.order):
+            factors = planned_factors(plan, matrix)
+            lu_columns(factors, False, matrix, probes, forward, rtol, residuals[0], 0, count)
+            if not hermitian:
+                lu_columns(factors, True, adjoint, probes, backward, rtol, residuals[1], 0, count)
+        else:
+            csr_bicgstab(matrix, probes, forward, tolerances, residuals[0], iterations[0], 0, count, shadow, limit)
+            if not hermitian:
+                csr_bicgstab(
+                    adjoint, probes, backward, tolerances, residuals[1], iterations[1], 0, count, shadow, limit
+                )
+        residual = _dot(p, y) - labels[step]
+        if real:
+            residual = (residual + np.conj(residual)) / 2
+        if not (abs(residual) ** 2 <= ceiling and (residuals <= rtol).all()):
+            return step
+        rate, kept = rates[step + 1], momentum * rates[step] / rates[step + 1]
+        for i in range(len(p)):
+            velocity[i] = kept * velocity[i] + 2 * (np.conj(residual) * y[i] + residual * z[i])
+            p[i] -= rate * velocity[i]
+        totals[0] += abs(residual) ** 2
+        totals[1] += iterations.max()
+    return len(entries)
+
+
+@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+def _dot(left: np.ndarray, right: np.ndarray) -> Any:
+    total = 0 * left[0]
+    for i in range(len(left)):
+        total += np.conj(left[i]) * right[i]
+    return total

@@ -1,0 +1,45 @@
+"""Learning-rate schedules by name: our factors under `LambdaLR`, or any scheduler of torch's."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch.optim import lr_scheduler
+
+from probetrace.binding import SettingError, match_name, suggestion
+from probetrace.settings import NonNegative
+from probetrace.training.optimizers import build, subclasses
+
+#: The factor on the rate in update t = 1, 2, ..., for one t or an array of them.
+Factor = Callable[[Any], Any]
+
+
+def inverse_time(updates: int, alpha: NonNegative = 1e-5) -> Factor:
+    return lambda t: 1 / (1 + alpha * t)
+
+
+def cosine(updates: int, warmup: NonNegative = 0.0) -> Factor:
+    """`warmup` is the fraction of the run over which the rate first rises."""
+    return lambda t: np.cos(np.pi / 2 * (t - 1) / max(updates, 1)) ** 2 * np.minimum(t / (warmup * updates + 1), 1)
+
+
+def constant(updates: int) -> Factor:
+    return lambda t: t * 0 + 1.0
+
+
+FACTORS = {each.__name__: each for each in (inverse_time, cosine, constant)}
+
+
+def make_factor(given: dict[str, Any], updates: int) -> Factor | None:
+    """None if the section names a scheduler of torch's."""
+    return build("schedule", FACTORS, given, updates=updates) if match_name(given["kind"], FACTORS) else None
+
+
+def make_torch_scheduler(given: dict[str, Any], optimizer: torch.optim.Optimizer) -> lr_scheduler.LRScheduler:
+    kinds = subclasses(lr_scheduler, lr_scheduler.LRScheduler)
+    for needs_code in ("LambdaLR", "MultiplicativeLR", "SequentialLR", "ChainedScheduler"):
+        del kinds[needs_code]
+    if match_name(given["kind"], kinds) is None:
+        raise SettingError("schedule.kind", f"is {given['kind']!r}; {suggestion(given['kind'], FACTORS | kinds)}")
+    return build("schedule", kinds, given, optimizer=optimizer)
