@@ -93,12 +93,15 @@ class Operator(ABC):
         """Apply to an L x k tensor of any dtype and device, without gradients."""
         if block.shape[0] != self.size:
             raise InputError(f"{self.name} has size {self.size}, but the vectors have length {block.shape[0]}")
-        block = block.detach().resolve_conj()
+        if block.requires_grad or block.is_conj():
+            block = block.detach().resolve_conj()
         if block.is_complex() and not self.dtype.is_complex:
             parts = self.act(torch.cat([block.real, block.imag], dim=1), adjoint)
             return parts[:, : block.shape[1]] + 1j * parts[:, block.shape[1] :]
-        own = block.to(self.device, self.dtype).contiguous()
-        result = self.apply_adjoint(own) if adjoint else self.apply(own)
+        apply = self.apply_adjoint if adjoint else self.apply
+        if block.dtype == self.dtype and block.device == self.device:
+            return apply(block.contiguous())
+        result = apply(block.to(self.device, self.dtype).contiguous())
         return result.to(block.device, torch.promote_types(block.dtype, result.dtype))
 
     def attach(self, block: Tensor, result: Tensor) -> Tensor:
@@ -171,7 +174,8 @@ def as_tensor(values: Any) -> Tensor:
     if isinstance(values, Tensor):
         return values if values.is_floating_point() or values.is_complex() else values.double()
     array = np.asarray(values)
-    return torch.from_numpy(np.require(array, float_type(array.dtype), "CW"))
+    wanted = float_type(array.dtype)
+    return torch.from_numpy(array if array.dtype == wanted and array.flags.carray else array.astype(wanted, order="C"))
 
 
 def float_type(dtype: np.dtype) -> type:

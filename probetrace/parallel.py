@@ -13,7 +13,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 # Below this many multiplications, waking a thread costs more than it saves.
-_WORTH_A_THREAD = 400_000
+_WORTH_A_THREAD = 4_000_000
 _local = threading.local()
 
 

@@ -12,6 +12,7 @@ from numba import njit
 from numba.extending import overload
 
 from probetrace.solvers.lanes import (
+    INLINED,
     WIDTH,
     abs2,
     conj,
@@ -32,17 +33,34 @@ from probetrace.solvers.shadow import SHADOW_OFFSETS, SMALLEST_COSINE, STALE_RES
 _generic = njit(nogil=True, error_model="numpy", fastmath={"contract"})
 
 
-def multiply(system: Any, source: np.ndarray, target: np.ndarray) -> None:
-    """`target = M source` on blocks, in compiled code, by the product registered for the system's type."""
-    raise NotImplementedError
+def _begin_product(system: Any, source: np.ndarray, target: np.ndarray) -> None:
+    raise NotImplementedError("compiled code only")
 
 
-def register_product(system_type: type, product: Callable[[Any, np.ndarray, np.ndarray], None]) -> None:
-    @overload(multiply, strict=False)
-    def choose(system: Any, source: Any, target: Any) -> Any:
-        if getattr(system, "instance_class", None) is system_type:
-            return lambda system, source, target: product(system, source, target)
-        return None
+def _product_row(system: Any, source: np.ndarray, target: np.ndarray, row: int) -> Any:
+    raise NotImplementedError("compiled code only")
+
+
+def register_product(system_type: type, product: Callable[..., Any], by_row: bool = False) -> None:
+    """`product(system, source, target)` sets `target = M source` on blocks.
+
+    With `by_row`, `product(system, source, row)` returns one row of it, and the dot products share its loop.
+    """
+
+    def is_ours(system: Any) -> bool:
+        return getattr(system, "instance_class", None) is system_type
+
+    @overload(_begin_product, strict=False)
+    def begin(system: Any, source: Any, target: Any) -> Any:
+        if is_ours(system) and by_row:
+            return lambda system, source, target: None
+        return (lambda system, source, target: product(system, source, target)) if is_ours(system) else None
+
+    @overload(_product_row, strict=False, jit_options=INLINED)
+    def one_row(system: Any, source: Any, target: Any, row: Any) -> Any:
+        if is_ours(system) and by_row:
+            return lambda system, source, target, row: product(system, source, row)
+        return (lambda system, source, target, row: load(target, row)) if is_ours(system) else None
 
 
 @kernel
@@ -94,26 +112,35 @@ def _cycle(
         rho[j] = lane(overlap, j)
 
     while True:
-        multiply(system, p, v)
+        _begin_product(system, p, v)
         overlap = zero(x)
         for i in range(rows):
-            overlap += shadow[i] * load(v, i)
+            image = _product_row(system, p, v, i)
+            store(v, i, image)
+            overlap += shadow[np.uint64(i)] * image
         for j in range(WIDTH):
             steps[j] += active[j]
             active[j] &= lane(overlap, j) != 0
             alpha[j] = rho[j] / lane(overlap, j) if active[j] else 0
         step = read(alpha, 0)
-        ss = abs2(zero(x))
+        ss, s_overlap = abs2(zero(x)), zero(x)
         for i in range(rows):
             half = load(r, i) - step * load(v, i)
             store(r, i, half)
             ss += abs2(half)
+            s_overlap += shadow[np.uint64(i)] * half
 
-        multiply(system, r, t)
-        ts, tt = zero(x), abs2(zero(x))
+        _begin_product(system, r, t)
+        ts, tt, t_overlap = zero(x), abs2(zero(x)), zero(x)
         for i in range(rows):
-            ts += conj(load(t, i)) * load(r, i)
-            tt += abs2(load(t, i))
+            image = _product_row(system, r, t, i)
+            store(t, i, image)
+            ts += conj(image) * load(r, i)
+            tt += abs2(image)
+            t_overlap += shadow[np.uint64(i)] * image
+
+        # The next residual's norm and overlap follow from these sums, so one loop can update all three vectors.
+        going = False
         for j in range(WIDTH):
             omega[j] = 0
             if active[j] and lane(tt, j) > 0 and lane(ss, j) > goal[j]:
@@ -121,27 +148,22 @@ def _cycle(
                 shortest = SMALLEST_COSINE * np.sqrt(lane(ss, j) / lane(tt, j))
                 if abs(omega[j]) < shortest:
                     omega[j] = shortest if omega[j].real >= 0 else -shortest
-        stabiliser = read(omega, 0)
-        overlap, rr = zero(x), abs2(zero(x))
-        for i in range(rows):
-            store(x, i, load(x, i) + step * load(p, i) + stabiliser * load(r, i))
-            residual = load(r, i) - stabiliser * load(t, i)
-            store(r, i, residual)
-            overlap += shadow[i] * residual
-            rr += abs2(residual)
-
-        going = False
-        for j in range(WIDTH):
-            healthy = omega[j] != 0 and rho[j] != 0 and lane(abs2(overlap), j) * rows > breakdown * lane(rr, j)
-            active[j] &= healthy and lane(rr, j) > goal[j] and steps[j] < limit
-            beta[j] = lane(overlap, j) / rho[j] * (alpha[j] / omega[j]) if active[j] else 0
-            rho[j] = lane(overlap, j)
+            rr = lane(ss, j) + (np.conj(omega[j]) * (omega[j] * lane(tt, j) - 2 * lane(ts, j))).real
+            next_rho = lane(s_overlap, j) - omega[j] * lane(t_overlap, j)
+            healthy = omega[j] != 0 and rho[j] != 0 and abs(next_rho) ** 2 * rows > breakdown * rr
+            active[j] &= healthy and rr > goal[j] and steps[j] < limit
+            beta[j] = next_rho / rho[j] * (alpha[j] / omega[j]) if active[j] else 0
+            rho[j] = next_rho
             going |= active[j]
+        stabiliser, memory = read(omega, 0), read(beta, 0)
+        for i in range(rows):
+            half, direction = load(r, i), load(p, i)
+            residual = half - stabiliser * load(t, i)
+            store(x, i, load(x, i) + step * direction + stabiliser * half)
+            store(r, i, residual)
+            store(p, i, residual + memory * (direction - stabiliser * load(v, i)))
         if not going:
             return
-        memory = read(beta, 0)
-        for i in range(rows):
-            store(p, i, load(r, i) + memory * (load(p, i) - stabiliser * load(v, i)))
 
 
 @_generic
@@ -190,9 +212,9 @@ def solve_columns(
                 break
             _cycle(system, work, shadow[restart % SHADOW_OFFSETS :], goal, active, steps, limit)
             # The recurrence drifts, so only the true residual can end the solve.
-            multiply(system, x, r)
+            _begin_product(system, x, r)
             for i in range(len(b)):
-                store(r, i, load(b, i) - load(r, i))
+                store(r, i, load(b, i) - _product_row(system, x, r, i))
             restart += 1
         _rescale(x, norms)
         unpack(x, solutions, first)

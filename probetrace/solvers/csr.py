@@ -1,12 +1,13 @@
 """The compiled product of a CSR matrix with a block, and BiCGSTAB on it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from numba import njit
 
 from probetrace.solvers.compiled_bicgstab import register_product, solve_columns
-from probetrace.solvers.lanes import kernel, load, store, zero
+from probetrace.solvers.lanes import INLINED, kernel, load, zero
 
 
 class Csr(NamedTuple):
@@ -16,7 +17,8 @@ class Csr(NamedTuple):
 
 
 def as_csr(matrix: sp.csr_matrix) -> Csr:
-    return Csr(unsigned(matrix.indptr), unsigned(matrix.indices), np.require(matrix.data, None, "CW"))
+    values = matrix.data
+    return Csr(unsigned(matrix.indptr), unsigned(matrix.indices), values if values.flags.carray else values.copy())
 
 
 def unsigned(indices: np.ndarray) -> np.ndarray:
@@ -24,19 +26,17 @@ def unsigned(indices: np.ndarray) -> np.ndarray:
     return indices.astype(np.uint32)
 
 
-@kernel
-def csr_product(matrix: Csr, source: np.ndarray, target: np.ndarray) -> None:
-    starts, columns, values = matrix
-    for row in range(len(target)):
-        total = zero(target)
-        entry, end = np.uint64(starts[row]), np.uint64(starts[row + 1])
-        while entry < end:
-            total += values[entry] * load(source, columns[entry])
-            entry += np.uint64(1)
-        store(target, row, total)
+@njit(**INLINED)  # type: ignore[call-overload]
+def row_product(matrix: Csr, source: np.ndarray, row: int) -> Any:
+    total = zero(source)
+    entry, end = np.uint64(matrix.starts[np.uint64(row)]), np.uint64(matrix.starts[np.uint64(row + 1)])
+    while entry < end:
+        total += matrix.values[entry] * load(source, matrix.columns[entry])
+        entry += np.uint64(1)
+    return total
 
 
-register_product(Csr, csr_product)
+register_product(Csr, row_product, by_row=True)
 
 
 @kernel

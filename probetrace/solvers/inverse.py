@@ -20,6 +20,7 @@ from probetrace.solvers.iterative import Attempt, attempt_each, norm_ratio
 
 # "auto" turns to LU after a failure only up to this size, beyond which the factors may not fit in memory.
 _LARGEST_FALLBACK = 50_000
+_METHODS = get_args(SolverMethod)
 
 
 @dataclass(frozen=True)
@@ -37,8 +38,8 @@ class Inverse(StoredOperator):
     def __init__(
         self, system: Operator, method: SolverMethod, rtol: float | None, max_iterations: int | None, jacobi: bool
     ) -> None:
-        if method not in get_args(SolverMethod):
-            raise InputError(f"method is {method!r}, but must be one of {', '.join(get_args(SolverMethod))}")
+        if method not in _METHODS:
+            raise InputError(f"method is {method!r}, but must be one of {', '.join(_METHODS)}")
         if rtol is not None and not 0 < rtol < 1:
             raise InputError(f"rtol is {rtol}, but must lie between 0 and 1")
         if max_iterations is not None and max_iterations < 1:
@@ -99,18 +100,18 @@ class Inverse(StoredOperator):
         return [each._finish(attempts.get(i), sources[i], adjoint) for i, each in enumerate(inverses)]
 
     def _finish(self, attempt: Attempt | None, sources: Tensor, adjoint: bool) -> Tensor:
-        if attempt is None or (not attempt.residuals.max() <= self.rtol and self._may_fall_back(sources)):
+        if attempt is None or (self.method == "auto" and self._should_fall_back(attempt, sources)):
             self._factorisation = self._factorisation or Factorisation(self.system)
             attempt = self._factorisation.attempt(sources, self.rtol, adjoint)
         self.judge(attempt, sources)
         return attempt.x
 
-    def _may_fall_back(self, sources: Tensor) -> bool:
-        small = self.size <= _LARGEST_FALLBACK
-        return self.method == "auto" and small and bool(sources.isfinite().all()) and self.system.matrix() is not None
+    def _should_fall_back(self, attempt: Attempt, sources: Tensor) -> bool:
+        failed, small = not attempt.worst()[1] <= self.rtol, self.size <= _LARGEST_FALLBACK
+        return failed and small and bool(sources.isfinite().all()) and self.system.matrix() is not None
 
     def judge(self, attempt: Attempt, sources: Tensor) -> None:
-        self.iterations, self.residual = int(attempt.iterations.max()), float(attempt.residuals.max())
+        self.iterations, self.residual = attempt.worst()
         if self.residual <= self.rtol:
             return
         if not sources.isfinite().all():
@@ -170,7 +171,7 @@ def bicgstab(
     blocks = list(b) if many else [b if b.ndim == 2 else b[:, None]]
     inverses = []
     for number, each in enumerate(matrix if many else [matrix]):
-        system = as_operator(each, len(blocks[0]), name=f"matrix {number}" if many else Operator.name)
+        system = as_operator(each, blocks[0].shape[0], name=f"matrix {number}" if many else Operator.name)
         inverses.append(
             Inverse(system if b.device == CPU else system.to(b.device), method, rtol, max_iterations, jacobi)
         )

@@ -29,6 +29,10 @@ class Attempt(NamedTuple):
     residuals: np.ndarray
     iterations: np.ndarray
 
+    def worst(self) -> tuple[int, float]:
+        """The most iterations, and the largest residual or NaN."""
+        return self.iterations.item(self.iterations.argmax()), self.residuals.item(self.residuals.argmax())
+
 
 def over_columns(solve: Callable[[int, int], None], columns: int, work: float) -> None:
     """Call `solve(start, stop)` on whole SIMD blocks of columns, one range a thread."""
@@ -55,7 +59,7 @@ def attempt_each(
     operators: Sequence[Operator], sources: Sequence[Tensor], rtol: Any, limit: int, jacobi: bool, compiled: bool
 ) -> list[Attempt]:
     """Solve system i for `sources[i]`. `rtol` is a number, or one for each column."""
-    tolerances = np.full((len(operators), sources[0].shape[1]), rtol)
+    tolerances = np.zeros((len(operators), sources[0].shape[1])) + rtol
     found = [operator.reduction() or (jacobi_reduction(operator) if jacobi else None) for operator in operators]
     reductions = [reduction for reduction in found if reduction is not None]
     if len(reductions) < len(operators):
@@ -91,9 +95,8 @@ def _iterate_each(
 ) -> list[Attempt]:
     kernels = [_kernel(operator) if compiled and operator.device == CPU else None for operator in operators]
     if None not in kernels:
-        jobs = list(zip(kernels, sources, tolerances, strict=True))
-        work = len(jobs) * sources[0].numel() * WORK_PER_ENTRY
-        return thread_map(lambda job: _run_kernel(*job, limit), jobs, work)
+        work = len(kernels) * sources[0].numel() * WORK_PER_ENTRY
+        return thread_map(lambda i: _run_kernel(kernels[i], sources[i], tolerances[i], limit), range(len(kernels)), work)
     stacked = torch.stack(list(sources))
     goals = torch.tensor(tolerances, device=stacked.device)
     x, residuals, iterations = iterate(_joint_product(operators), stacked, goals, limit)

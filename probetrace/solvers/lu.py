@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from probetrace.solvers.csr import Csr, as_csr, csr_product, unsigned
+from probetrace.solvers.csr import Csr, as_csr, row_product, unsigned
 from probetrace.solvers.lanes import WIDTH, abs2, empty_blocks, kernel, lane, load, pack, store, unpack, zero
 from probetrace.solvers.ordering import Plan
 
@@ -71,19 +71,9 @@ def pivoted_factors(matrix: sp.csr_matrix) -> Factors | None:
 def _substitute(factors: Factors, b: np.ndarray, y: np.ndarray, x: np.ndarray) -> None:
     row_order, column_order, lower, upper, inverse_pivots = factors
     for i in range(len(b)):
-        total = load(b, row_order[i])
-        entry, end = np.uint64(lower.starts[i]), np.uint64(lower.starts[i + 1])
-        while entry < end:
-            total -= lower.values[entry] * load(y, lower.columns[entry])
-            entry += np.uint64(1)
-        store(y, i, total)
+        store(y, i, load(b, row_order[i]) - row_product(lower, y, i))
     for i in range(len(b) - 1, -1, -1):
-        total = load(y, i)
-        entry, end = np.uint64(upper.starts[i]), np.uint64(upper.starts[i + 1])
-        while entry < end:
-            total -= upper.values[entry] * load(y, upper.columns[entry])
-            entry += np.uint64(1)
-        total = inverse_pivots[i] * total
+        total = inverse_pivots[i] * (load(y, i) - row_product(upper, y, i))
         store(y, i, total)
         store(x, column_order[i], total)
 
@@ -136,10 +126,9 @@ def lu_columns(
             if refinement:
                 for i in range(len(b)):
                     store(x, i, load(x, i) + load(r, i))
-            csr_product(matrix, x, r)
             bb, rr = abs2(zero(b)), abs2(zero(b))
             for i in range(len(b)):
-                difference = load(b, i) - load(r, i)
+                difference = load(b, i) - row_product(matrix, x, i)
                 store(r, i, difference)
                 bb += abs2(load(b, i))
                 rr += abs2(difference)
