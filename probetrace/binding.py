@@ -106,6 +106,8 @@ def _is_plain(hint: Any) -> bool:
 def _converted(value: Any, hint: Any, key: str) -> Any:
     wanted = _WORDS.get(hint) or ("a list, such as [8, 8]" if get_origin(hint) in (list, tuple) else str(hint))
     problem = SettingError(key, f"is {value!r}, but must be {wanted}")
+    if hint is str and type(value) is int:
+        return str(value)
     if isinstance(value, str):
         # Text stays text: jsonargparse would read it as YAML again, with the pitfalls that the reader avoids.
         if str not in (hint, *(() if get_origin(hint) in (list, tuple) else get_args(hint))):

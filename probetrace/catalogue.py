@@ -59,3 +59,21 @@ def stored_config(model: ProbeModule, source: str, overrides: dict[str, Any], ru
             f"{source} names the class {kind!r}, and importing it runs code; pass --run-code to allow that"
         )
     return config
+
+
+def problem_for_files(model: ProbeModule, source: str, files: list[str], device: torch.device) -> Problem:
+    """Files, read as those of training were: as gauge fields with its operator and gauge, or as matrices."""
+    trained = stored_config(model, source, {}, run_code=True).settings if "config" in model.record else Settings({})
+    section = trained.ensemble if trained.ensemble.get("kind") == "files" else {"kind": "files"}
+    if trained.ensemble.get("kind") in ("gauge_files", "quenched") and model.grid is not None:
+        from probetrace.lattice.action import Action
+
+        action = Action.from_section(trained.ensemble)
+        section = {"kind": "gauge_files", "shape": list(model.grid.shape)}
+        section |= {key: value for key, value in vars(action).items() if value is not None}
+    settings = Settings(section | {"data": files}, trained.target, bool(model.real_trace), solver=trained.solver)
+    problem, size = open_problem(settings, device), model.probes.shape[1]
+    if problem.size != size:
+        raise InputError(f"{problem.first.name} has size {problem.size}, but {source} was trained for size {size}")
+    problem.grid = model.grid
+    return problem

@@ -8,6 +8,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from probetrace import interrupts
@@ -35,13 +36,42 @@ def whole_number(text: str) -> int:
     raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least 0")
 
 
-def add_run_code_flag(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--run-code", action="store_true", help="allow importing an ensemble class that it names")
+def add_config_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--config", type=Path, required=True, metavar="FILE", help="a YAML configuration")
+    parser.add_argument("--data", nargs="+", metavar="GLOB", help="the files to train on (ensemble.data)")
+    parser.add_argument("--updates", type=whole_number, metavar="N", help="how long to train (training.updates)")
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="replace any key; repeatable")
+
+
+def overrides_of(arguments: argparse.Namespace) -> dict[str, Any]:
+    from probetrace.config import parse_assignment
+
+    overrides = dict(map(parse_assignment, arguments.set))
+    if arguments.data:
+        overrides["ensemble.data"] = arguments.data[0] if len(arguments.data) == 1 else arguments.data
+    if arguments.updates is not None:
+        overrides["training.updates"] = arguments.updates
+    return overrides
+
+
+def add_checkpoint_arguments(parser: argparse.ArgumentParser, may_run_code: bool = True) -> None:
+    parser.add_argument("checkpoint", type=Path, metavar="CHECKPOINT", help="a last.ckpt, or its run's folder")
+    parser.add_argument(
+        "--device", choices=["auto", "cpu", "cuda"], default="auto", help="auto takes a GPU if there is one"
+    )
+    if may_run_code:
+        parser.add_argument(
+            "--run-code", action="store_true", help="import the ensemble class that the checkpoint names"
+        )
+
+
+def _speaks() -> bool:
+    return os.environ.get("RANK", "0") == "0" or int(os.environ.get("WORLD_SIZE", 1)) == 1
 
 
 def say(text: str) -> None:
     """A result, printed by one rank only."""
-    if os.environ.get("RANK", "0") == "0" or int(os.environ.get("WORLD_SIZE", 1)) == 1:
+    if _speaks():
         print(text, flush=True)
 
 
@@ -55,9 +85,11 @@ def working(device: str) -> Iterator[Any]:
         yield chosen
 
 
-def _show_warning(message: Any, category: type, filename: str, lineno: int, *_: Any) -> None:
-    ours = issubclass(category, ProbetraceWarning)
-    sys.stderr.write(f"warning: {message}\n" if ours else warnings.formatwarning(message, category, filename, lineno))
+def _show_warning(message: Any, category: type[Warning], filename: str, lineno: int, *_: Any, **__: Any) -> None:
+    if not issubclass(category, ProbetraceWarning):
+        sys.stderr.write(warnings.formatwarning(message, category, filename, lineno))
+    elif _speaks():
+        print(f"warning: {message}", file=sys.stderr)
 
 
 def _report_thread_failure(failure: threading.ExceptHookArgs) -> None:

@@ -63,11 +63,13 @@ def make_config(
     return Config(settings, source, lines)
 
 
-def parse_assignment(text: str) -> tuple[str, Any]:
-    """`key=value` from a command line, with the value read as YAML."""
+def parse_assignment(text: str, bare_list: bool = False) -> tuple[str, Any]:
+    """`key=value` from a command line, with the value read as YAML. With `bare_list` it is a list, brackets or not."""
     key, equals, value = text.partition("=")
     if not (key and equals and value.strip()):
         raise InputError(f"{text!r} must have the form key=value, such as probes.count=16")
+    if bare_list and not (value.strip().startswith("[") and value.strip().endswith("]")):
+        value = f"[{value}]"
     return key.strip(), parse_yaml(value, text)[0]
 
 

@@ -8,32 +8,13 @@ import argparse
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from probetrace import cli
 
 
-def add_config_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--config", type=Path, required=True, metavar="FILE", help="a YAML configuration")
-    parser.add_argument("--data", nargs="+", metavar="GLOB", help="the files to train on (ensemble.data)")
-    parser.add_argument("--updates", type=cli.whole_number, metavar="N", help="how long to train (training.updates)")
-    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="replace any key; repeatable")
-
-
-def overrides_of(arguments: argparse.Namespace) -> dict[str, Any]:
-    from probetrace.config import parse_assignment
-
-    overrides = dict(map(parse_assignment, arguments.set))
-    if arguments.data:
-        overrides["ensemble.data"] = arguments.data[0] if len(arguments.data) == 1 else arguments.data
-    if arguments.updates is not None:
-        overrides["training.updates"] = arguments.updates
-    return overrides
-
-
 def main(argv: Sequence[str] | None = None) -> int:
     parser = cli.make_parser("fit", __doc__)
-    add_config_arguments(parser)
+    cli.add_config_arguments(parser)
     parser.add_argument("--out", type=Path, metavar="DIR", help="the run's folder (default: new, in lightning_logs/)")
     parser.add_argument("--resume", action="store_true", help="go on from the folder's checkpoint, bit for bit")
     arguments = parser.parse_args(argv)
@@ -43,7 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _fit(arguments: argparse.Namespace) -> None:
     from probetrace.config import read_config
 
-    config = read_config(arguments.config, overrides_of(arguments))
+    config = read_config(arguments.config, cli.overrides_of(arguments))
 
     from probetrace.evaluation.assessment import closing_lines
     from probetrace.evaluation.folder import RunFolder

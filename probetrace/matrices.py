@@ -16,7 +16,7 @@ from torch import Tensor
 from probetrace.errors import InputError
 from probetrace.operators import CPU, Operator, StoredOperator, as_tensor, float_type
 
-TORCH_TYPES = {
+TORCH_TYPES: dict[Any, torch.dtype] = {
     np.float32: torch.float32,
     np.float64: torch.float64,
     np.complex64: torch.complex64,
@@ -219,7 +219,12 @@ def _checked_csr(matrix: Any, name: str) -> sp.csr_matrix:
     csr = matrix if matrix.format == "csr" and matrix.dtype == wanted else sp.csr_matrix(matrix, dtype=wanted)
     # count_nonzero has a tenth of the overhead of any(), which matters beside a solve of 20 microseconds.
     starts, columns = csr.indptr, csr.indices
-    in_order = len(starts) == csr.shape[0] + 1 and starts[0] == 0 and starts[-1] <= len(columns) == len(csr.data) and not np.count_nonzero(starts[1:] < starts[:-1])
+    in_order = (
+        len(starts) == csr.shape[0] + 1
+        and starts[0] == 0
+        and starts[-1] <= len(columns) == len(csr.data)
+        and not np.count_nonzero(starts[1:] < starts[:-1])
+    )
     if not in_order or np.count_nonzero(columns.view(f"u{columns.itemsize}") >= len(starts) - 1):
         raise InputError(f"{name} is not a well-formed sparse matrix: its indices are out of range or order")
     _require_finite(np.count_nonzero(np.isfinite(csr.data)) == len(csr.data), name)

@@ -31,7 +31,7 @@ class Reduction:
 
 
 class Operator(ABC):
-    """A square linear map. A subclass sets `size` and `dtype`, and writes `apply` and, to be trained on, `apply_adjoint`.
+    """A square linear map. A subclass sets `size` and `dtype`, and writes `apply` and, for training, `apply_adjoint`.
 
     Those two take an L x k tensor of the operator's own dtype and device. `operator @ x` takes anything.
     """

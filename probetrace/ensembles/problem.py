@@ -70,7 +70,7 @@ class Problem:
         function: Callable[[int], Result],
         indices: Sequence[int],
         description: str | None,
-        solves: int,
+        solves: float,
         **options: Any,
     ) -> list[Result]:
         """`function` of each index, on all ranks and threads. Each call costs about `solves` solves."""

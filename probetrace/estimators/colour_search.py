@@ -18,7 +18,7 @@ def neighbourhood(
     weights: np.ndarray,
     seen: np.ndarray,
 ) -> int:
-    """Whole shells around a row until they hold `reach` rows. Fills `rows` and `weights`, centre first; gives the count."""
+    """Fills `rows` and `weights` with a row and whole shells around it, up to `reach` rows; returns the count."""
     rows[0], weights[0], seen[centre] = centre, 1.0, True
     head, count = 0, 1
     while head < count and count < reach:

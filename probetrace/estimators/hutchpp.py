@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from probetrace.estimators.exact import exact_trace
-from probetrace.estimators.probing import applied, natural_noise, noise_block, require_count
+from probetrace.estimators.probing import applied, column_dots, natural_noise, noise_block, require_count
 from probetrace.estimators.result import Estimate, mean_of
 from probetrace.matrices import as_operator
 
 
 def hutchpp(operator: Any, solves: int, *, seed: int = 0, size: int | None = None) -> Estimate:
-    """tr(Q^H A Q) for a sketched range Q, plus Hutchinson's estimate on the rest. It pays when few eigenvalues dominate.
+    """tr(Q^H A Q) for a sketched range Q, plus Hutchinson's estimate on the rest. For low-rank matrices.
 
     >>> round(hutchpp(np.eye(50), 9).value, 9)
     50.0
@@ -26,8 +26,8 @@ def hutchpp(operator: Any, solves: int, *, seed: int = 0, size: int | None = Non
     basis = np.linalg.qr(sketch).Q
     rest = noise[:, rank:] - basis @ (basis.conj().T @ noise[:, rank:])
     vectors = np.concatenate([basis, rest], axis=1)
-    forms = np.vecdot(vectors, applied(operator, vectors), axis=0)
+    forms = column_dots(vectors, applied(operator, vectors))
     # A control variate of mean zero: it removes the noise that the projection puts into the vectors' norms.
     mean_diagonal = np.vdot(noise[:, :rank], sketch) / (rank * operator.size)
-    norm_deficit = operator.size - rank - np.vecdot(rest, rest, axis=0).real
+    norm_deficit = operator.size - rank - column_dots(rest, rest).real
     return mean_of(forms[:rank].sum() + forms[rank:] + mean_diagonal * norm_deficit, solves)

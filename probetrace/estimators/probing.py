@@ -30,10 +30,14 @@ def applied(operator: Operator, vectors: np.ndarray) -> np.ndarray:
     return operator.act(torch.from_numpy(vectors)).numpy()
 
 
+def column_dots(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->j", left.conj(), right)
+
+
 def quadratic_forms(operator: Operator, count: int, vectors: Callable[[range], np.ndarray]) -> np.ndarray:
     """v^H A v for `count` vectors, of which `vectors(numbers)` makes a block."""
     blocks = map(vectors, column_blocks(operator.size, count))
-    return np.concatenate([np.einsum("ij,ij->j", block.conj(), applied(operator, block)) for block in blocks])
+    return np.concatenate([column_dots(block, applied(operator, block)) for block in blocks])
 
 
 def noise_block(noise: Noise, generator: np.random.Generator, size: int, count: int) -> np.ndarray:

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from probetrace.estimators.exact import exact_trace
-from probetrace.estimators.probing import applied, require_count
+from probetrace.estimators.probing import applied, column_dots, require_count
 from probetrace.estimators.result import Estimate, mean_of
 from probetrace.matrices import as_operator
 
 
 def xtrace(operator: Any, solves: int, *, seed: int = 0, size: int | None = None) -> Estimate:
-    """Hutch++ with each vector left out of the sketch in turn, to estimate the rest. It spends an even number of solves.
+    """Hutch++ with each vector left out of the sketch in turn, to estimate the rest. Its budget is even.
 
     >>> round(xtrace(np.eye(50), 8).value, 9)
     50.0
@@ -34,8 +34,8 @@ def xtrace(operator: Any, solves: int, *, seed: int = 0, size: int | None = None
     dropped = right / np.maximum(relative, np.finfo(float).eps)[:, None]
     dropped /= np.linalg.norm(dropped, axis=0)
     kept = basis.conj().T @ noise
-    kept -= dropped * np.vecdot(dropped, kept, axis=0)
+    kept -= dropped * column_dots(dropped, kept)
     rest = noise - basis @ kept
-    rest_form = np.vecdot(rest, sketch - image @ kept, axis=0) / np.vecdot(rest, rest, axis=0).real
-    samples = core.trace() - np.vecdot(dropped, core @ dropped, axis=0) + (operator.size - count + 1) * rest_form
+    rest_form = column_dots(rest, sketch - image @ kept) / column_dots(rest, rest).real
+    samples = core.trace() - column_dots(dropped, core @ dropped) + (operator.size - count + 1) * rest_form
     return mean_of(samples, 2 * count)

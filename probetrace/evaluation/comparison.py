@@ -1,4 +1,4 @@
-"""Errors of the baselines on an ensemble's test matrices. Whatever a baseline tunes, it tunes on the calibration ones."""
+"""The baselines' errors on an ensemble's test matrices. They are tuned on the calibration ones."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence

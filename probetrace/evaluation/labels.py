@@ -66,7 +66,7 @@ class Labeller:
     def get(
         self, method: Method, indices: Sequence[int], title: str | None, make: Callable[[int], Estimate] | None = None
     ) -> list[Estimate]:
-        """From the cache, or made on all ranks and stored as they come. `make` may stand in for the method's own code."""
+        """From the cache, or made on all ranks and stored as they come. `make` may replace the method's code."""
         problem, cache = self.problem, self.cache
         name = f"{method} rtol={problem.settings.solver.rtol or 'default'}"
         if method != self.exact:

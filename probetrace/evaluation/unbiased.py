@@ -87,7 +87,7 @@ def unbiased_mean(
 
     # Each matrix's share of the mean's fluctuation. Adding the two terms' shares keeps their correlation.
     shares = np.zeros((2, count), corrections.dtype)
-    for row, (places, values) in enumerate(((slice(None), cheap), (chosen, corrections))):
+    for row, (places, values) in enumerate(((np.arange(count), cheap), (chosen, corrections))):
         shares[row, places] = (values - values.mean()) / math.sqrt(len(values) * (len(values) - 1))
     window = 0
     if autocorrelation:

@@ -26,7 +26,7 @@ def unsigned(indices: np.ndarray) -> np.ndarray:
     return indices.astype(np.uint32)
 
 
-@njit(**INLINED)  # type: ignore[call-overload]
+@njit(**INLINED)
 def row_product(matrix: Csr, source: np.ndarray, row: int) -> Any:
     total = zero(source)
     entry, end = np.uint64(matrix.starts[np.uint64(row)]), np.uint64(matrix.starts[np.uint64(row + 1)])

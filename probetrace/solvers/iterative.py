@@ -96,7 +96,9 @@ def _iterate_each(
     kernels = [_kernel(operator) if compiled and operator.device == CPU else None for operator in operators]
     if None not in kernels:
         work = len(kernels) * sources[0].numel() * WORK_PER_ENTRY
-        return thread_map(lambda i: _run_kernel(kernels[i], sources[i], tolerances[i], limit), range(len(kernels)), work)
+        return thread_map(
+            lambda i: _run_kernel(kernels[i], sources[i], tolerances[i], limit), range(len(kernels)), work
+        )
     stacked = torch.stack(list(sources))
     goals = torch.tensor(tolerances, device=stacked.device)
     x, residuals, iterations = iterate(_joint_product(operators), stacked, goals, limit)

@@ -19,7 +19,7 @@ WIDTH = 8
 intrinsic: Callable[[Any], Any] = extending.intrinsic
 kernel: Callable[[Any], Any] = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
 #: Options for a function that is called for each row: it is inlined, and counts no references to its arrays.
-INLINED = {"forceinline": True, "_nrt": False}
+INLINED: Any = {"forceinline": True, "_nrt": False}
 
 _FUSE = ("contract",)
 _INDEX = ir.IntType(32)

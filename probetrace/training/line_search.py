@@ -32,7 +32,7 @@ def first_minimum(coefficients: np.ndarray) -> float:
     unit = -gram[0, 1] / gram[1, 1]
     gram = gram * np.outer(*[unit ** np.arange(3)] * 2) / gram[0, 0]
     loss = Polynomial([np.fliplr(gram).diagonal(2 - power).sum() for power in range(5)])
-    roots = loss.deriv().trim(1e-30).roots()
+    roots = loss.deriv().trim(1e-30).roots().astype(complex).tolist()
     return float(
         unit * min((root.real for root in roots if root.real > 0 and abs(root.imag) <= 1e-7 * root.real), default=1)
     )

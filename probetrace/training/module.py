@@ -93,7 +93,7 @@ class TraceLearner(pl.LightningModule):
         else:
             closure: Any = linearisation if isinstance(self.optimizer, GaussNewton) else gradient
             self.optimizer.step(closure)
-        self.scheduler.step(*(losses[:1] if isinstance(self.scheduler, ReduceLROnPlateau) else ()))  # type: ignore[arg-type]
+        self.scheduler.step(*(losses[:1] if isinstance(self.scheduler, ReduceLROnPlateau) else ()))
         progress.updates += 1
         progress.columns += int(batch.total(torch.tensor(batch.columns, device="cpu")))
         return losses[0], max(each.iterations for each in batch.operators)

@@ -73,7 +73,7 @@ class Setup:
         return SymmetryTable.sample(kept, self.pool.dtype, seed).to(problem.device) if kept else None
 
     def export(self) -> ProbeModule:
-        """The probes for users: the best or the latest, untied, at full size and in double precision. Not calibrated."""
+        """The best or the latest probes: untied, at full size, in double precision, and not yet calibrated."""
         pool, progress, problem = self.pool, self.progress, self.pool.problem
         weights: Tensor = self.weights.detach()
         kept_update = progress.updates

@@ -1,0 +1,1 @@
+"""The example configurations, installed as `probetrace.configs`."""

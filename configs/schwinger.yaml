@@ -1,0 +1,7 @@
+# Two-dimensional U(1) fields: link angles of shape (N, 2, X, T) in .npy files, named with --data.
+ensemble: {kind: gauge_files, kappa: 0.276}
+probes: {count: 16, start: unit}
+labels: {estimator: auto}
+training: {updates: 3000, batch: 32, centred: true, symmetries: true, images: 4, keep_best: true, precision: single}
+optimizer: {kind: Adam, lr: 0.01}
+schedule: {kind: cosine}

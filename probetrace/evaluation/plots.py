@@ -1,0 +1,63 @@
+"""Figures, drawn without pyplot's global state."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy import stats
+
+from probetrace.evaluation.comparison import CONSTANT, Score
+
+
+def new_figure(panels: int = 1, width: float = 6.4) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(width * panels, 4.2), layout="constrained")
+    return figure, figure.subplots(1, panels)
+
+
+def draw_errors(axes: Any, learned: Sequence[Score], baselines: Sequence[Score]) -> None:
+    """Error against solves, with the errors' own uncertainty."""
+    for number, name in enumerate(sorted({each.name for each in baselines})):
+        points = [each for each in baselines if each.name == name and each.error > 0]
+        if name == CONSTANT and points:
+            axes.axhline(points[0].error, color="grey", linestyle=":", label=name)
+        elif points:
+            _draw_curve(axes, points, color=f"C{number}", marker="os^vD<>PXh"[number % 10], markersize=4, linewidth=1)
+    _draw_curve(axes, learned, color="black", marker="*", markersize=13, linewidth=2, zorder=5)
+    axes.set(xscale="log", yscale="log", xlabel="solves for each matrix", ylabel="error on held-out matrices")
+    budgets = sorted({each.solves for each in [*learned, *baselines]} - {0})
+    axes.set_xticks(budgets, map(str, budgets))
+    axes.set_xticks([], minor=True)
+    axes.grid(alpha=0.25)
+
+
+def _draw_curve(axes: Any, points: Sequence[Score], **style: Any) -> None:
+    solves, errors, uncertainties = zip(*[(each.solves, each.error, each.uncertainty) for each in points], strict=True)
+    axes.errorbar(solves, errors, uncertainties, label=points[0].name, capsize=2, **style)
+
+
+def draw_histogram(axes: Any, deviations: np.ndarray) -> None:
+    """With the normal curve of the same mean and standard deviation."""
+    _, edges, _ = axes.hist(
+        deviations, bins=int(np.clip(np.sqrt(len(deviations)), 5, 60)), density=True, color="#9db8d9"
+    )
+    if deviations.std() > 0:
+        grid = np.linspace(edges[0], edges[-1], 200)
+        axes.plot(grid, stats.norm.pdf(grid, deviations.mean(), deviations.std(ddof=1)), "k", label="normal")
+    axes.set(xlabel="trace - estimate", ylabel="density")
+    axes.locator_params(axis="x", nbins=6)
+
+
+def learning_curves(histories: Mapping[str, Sequence[Sequence[float]]]) -> Figure:
+    """The validation error and bias of several runs against their updates."""
+    figure, (errors, biases) = new_figure(2, width=5.2)
+    for label, history in histories.items():
+        updates, error, bias = np.array(history[1:] or history).T
+        errors.plot(updates, error, label=label.replace("$", r"\$"))
+        biases.plot(updates, bias)
+    errors.set(xlabel="updates", ylabel="error on validation matrices", yscale="log")
+    biases.set(xlabel="updates", ylabel="mean of trace - estimate")
+    errors.legend(fontsize=8)
+    for axes in (errors, biases):
+        axes.grid(alpha=0.25, which="both")
+    return figure

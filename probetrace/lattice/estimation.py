@@ -1,0 +1,68 @@
+"""Trained probes on one gauge field: with our solver, or as sources for the user's own."""
+
+import numpy as np
+import torch
+
+from probetrace.errors import InputError
+from probetrace.estimators.result import Estimate
+from probetrace.lattice.action import Action
+from probetrace.lattice.field import GaugeField
+from probetrace.lattice.gamma import insertion
+from probetrace.lattice.geometry import dagger
+from probetrace.lattice.wilson import wilson
+from probetrace.probes import ProbeModule
+from probetrace.solvers.inverse import inverse
+
+#: Solutions from elsewhere may be this far from solving our operator; a wrong convention gives about 0.1 or more.
+LARGEST_RESIDUAL = 1e-4
+
+
+def recorded_action(model: ProbeModule, field: GaugeField) -> Action:
+    """The operator and gauge fixing of training, once the field is known to fit the probes."""
+    config = model.record.get("config", {})
+    if config.get("ensemble", {}).get("kind") not in ("gauge_files", "quenched") or model.grid is None:
+        raise InputError("these probes were not trained on gauge fields, so they record no operator and no gauge")
+    if config["target"] != "inverse":
+        raise InputError("these probes were trained for the trace of D itself, not of its inverse")
+    action = Action.from_section(config["ensemble"])
+    if action.grid_of(field) != model.grid:
+        raise InputError(
+            f"{field.name} has shape {field.shape} and {field.colours} colours, but these probes were trained for "
+            f"{model.grid.shape} and {model.grid.copies}"
+        )
+    return action
+
+
+def estimate(model: ProbeModule, field: GaugeField) -> Estimate:
+    """tr(gamma D^-1) on a field in any gauge, with the gauge fixing, operator and solver of training."""
+    action = recorded_action(model, field)
+    solved = inverse(action.dirac(field), **model.record["config"]["solver"])
+    return model.estimate(action.inserted(solved, action.grid_of(field)))
+
+
+def sources(model: ProbeModule, field: GaugeField) -> np.ndarray:
+    """The probes in the field's own gauge, of shape (Np, *shape, spins, colours)."""
+    back = dagger(recorded_action(model, field).rotation(field))
+    probes = model.probes.detach().cpu().numpy().reshape(len(model.probes), *field.shape, -1, field.colours)
+    return np.einsum("...ab,n...sb->n...sa", back, probes)
+
+
+def estimate_from_solutions(model: ProbeModule, field: GaugeField, solutions: np.ndarray) -> Estimate:
+    """The estimate from x = D^-1 b for each of the `sources` b. The solutions are checked against our own D."""
+    action, b = recorded_action(model, field), sources(model, field)
+    x = np.asarray(solutions, complex)
+    if x.shape != b.shape:
+        raise InputError(f"the solutions have shape {x.shape}, but the sources for {field.name} have {b.shape}")
+    rows = b.reshape(len(b), -1)
+    images = (wilson(field, action.kappa, csw=action.csw, boundary=action.boundary) @ x.reshape(len(x), -1).T).T
+    residual = np.max(np.linalg.norm(images - rows, axis=1) / np.linalg.norm(rows, axis=1).clip(1e-300))
+    if not residual <= LARGEST_RESIDUAL:
+        scale = np.vdot(rows, images).real / np.vdot(rows, rows).real
+        raise InputError(
+            f"the solutions do not solve D x = b on {field.name}: the relative residual is {residual:.2g}, and D x is "
+            f"about {scale:.4g} b. Check the field, gamma basis, boundary signs, kappa = {action.kappa}, and the "
+            f"normalisation D = 1 - kappa H (a solver for m + 4 - H/2 gives {2 * action.kappa:.4g} b)."
+        )
+    inserted = np.einsum("st,n...tc->n...sc", insertion(action.gamma, len(field.shape)), x)
+    forms = np.vecdot(rows, inserted.reshape(rows.shape))
+    return model.estimate_from_forms(torch.tensor(forms, device=model.probes.device))

@@ -1,0 +1,110 @@
+"""Matrices, configurations and runs that several test files use."""
+
+import copy
+import json
+from pathlib import Path
+
+import numpy as np
+import scipy.io
+import scipy.sparse as sp
+import torch
+import yaml
+
+from probetrace import fit
+from probetrace.catalogue import open_problem
+from probetrace.config import make_config
+from probetrace.ensembles.splits import split
+from probetrace.evaluation.labels import Labeller
+from probetrace.training.setup import Setup
+
+ROOT = Path(__file__).parent.parent
+TINY = {
+    "ensemble": {"kind": "ring", "size": 24},
+    "probes": {"count": 3},
+    "labels": {"vectors": 16},
+    "pool": {"size": 60},
+    "training": {"updates": 300, "line_search": 10, "validate_every": 100},
+    "holdout": {"validation": 8, "calibration": 12, "test": 8},
+    "device": "cpu",
+}
+FAST = {
+    "probes.start": "colouring",
+    "labels": {"estimator": "auto"},
+    "training": {"updates": 20, "batch": 8, "centred": True, "symmetries": True, "images": 4, "validate_every": 5},
+    "optimizer": {"kind": "Adam", "lr": 0.01},
+    "schedule": {"kind": "cosine"},
+}
+COMPLEX = {"ensemble": {"kind": "anderson", "shape": [4, 6]}}
+
+
+def ring(size, seed=0, is_complex=False):
+    """The paper's matrix, written independently of the package."""
+    random, rows = np.random.default_rng(seed), np.arange(size)
+    matrix = np.eye(size, dtype=complex if is_complex else float)
+    matrix[rows, rows - 1] = 0.5 + 0.1 * random.normal(size=size)
+    matrix[rows - 1, rows] = -0.5 + 0.1 * random.normal(size=size)
+    if is_complex:
+        matrix += 1j * np.diag(0.3 + 0.1 * random.normal(size=size)) + 0.1j * np.eye(size, k=1)
+    return sp.csr_matrix(matrix)
+
+
+def noise(*shape, seed=1, is_complex=False):
+    random = np.random.default_rng(seed)
+    return random.normal(size=shape) + 1j * random.normal(size=shape) if is_complex else random.normal(size=shape)
+
+
+def dense_inverse(matrix):
+    return np.linalg.inv(matrix.toarray() if sp.issparse(matrix) else matrix.matrix().toarray())
+
+
+def config_of(*changes):
+    values = copy.deepcopy(TINY)
+    for change in changes:
+        for key, value in copy.deepcopy(change).items():
+            section, _, name = key.partition(".")
+            if name:
+                values.setdefault(section, {})[name] = value
+            else:
+                values[section] = value
+    return values
+
+
+def setup_of(*changes):
+    settings = make_config(config_of(*changes), "test").settings
+    problem = open_problem(settings)
+    return Setup(Labeller(problem, None), split(problem.ensemble.count, settings.pool.size, settings.holdout), None)
+
+
+def fit_arguments(folder, *changes):
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    path = folder.with_suffix(".yaml")
+    path.write_text(yaml.safe_dump(config_of(*changes)))
+    return ["--config", str(path), "--out", str(folder)]
+
+
+def run_fit(folder, *changes, flags=()):
+    assert fit.main([*fit_arguments(folder, *changes), *flags]) == 0
+    return json.loads((folder / "summary.json").read_text())
+
+
+def refusal(capsys, main, arguments):
+    """The message of a command that must exit 2."""
+    capsys.readouterr()
+    assert main([str(each) for each in arguments]) == 2
+    out, err = capsys.readouterr()
+    assert out == ""
+    assert "Traceback" not in err
+    return err
+
+
+def write_rings(folder, count=20, size=24, is_complex=False):
+    folder.mkdir(parents=True, exist_ok=True)
+    for number in range(count):
+        scipy.io.mmwrite(folder / f"m_{number}.mtx", ring(size, number, is_complex))
+    return {"ensemble": {"kind": "files", "data": str(folder / "*.mtx")}, "pool": {}, "holdout": {}}
+
+
+def same_bits(first, second):
+    one, other = (torch.load(Path(folder) / "last.ckpt") for folder in (first, second))
+    states = all(torch.equal(tensor, other["state_dict"][name]) for name, tensor in one["state_dict"].items())
+    return states and torch.equal(one["training"]["weights"], other["training"]["weights"])
