@@ -97,9 +97,9 @@ class ProbeModule(nn.Module):
         large = self.grid.resized([shape] if isinstance(shape, int) else shape)
         cell, is_complex, device = self.cell or self.grid.shape, self.probes.is_complex(), self.probes.device
         rows = torch.tensor(large.cell_rows(cell), device=device)
-        untwisted = self.probes * torch.tensor(self.grid.twist(cell, is_complex).conj()).to(self.probes)
+        untwisted = self.probes * self.probes.new_tensor(self.grid.twist(cell, is_complex).conj())
         corner = untwisted.unflatten(1, (*self.grid.shape, -1))[(slice(None), *map(slice, cell))].flatten(1)
-        twist = torch.tensor(large.twist(cell, is_complex, like=self.grid.shape)).to(self.probes)
+        twist = self.probes.new_tensor(large.twist(cell, is_complex, like=self.grid.shape))
         tiled = ProbeModule(corner[:, rows] * twist, grid=large, cell=cell)
         growth = large.size / self.grid.size
         tiled.bias, tiled.typical, tiled.reach = self.bias * growth, self.typical * growth, self.reach * growth

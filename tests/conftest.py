@@ -5,6 +5,8 @@ import pytest
 
 # Test processes run side by side, and their matrices are small.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+# The fork server imports helpers from this folder.
+os.environ["PYTHONPATH"] = str(Path(__file__).parent)
 
 
 @pytest.fixture(scope="session")

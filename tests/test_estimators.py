@@ -66,9 +66,7 @@ def test_an_empty_budget_is_refused(estimator):
 @pytest.mark.parametrize("estimator", [probetrace.hutchpp, probetrace.xtrace])
 def test_low_rank_is_exact(estimator):
     matrix = noise(40, 2, is_complex=True) @ noise(2, 40, seed=2, is_complex=True)
-    assert estimator(matrix, 12).value == pytest.approx(
-        matrix.trace(), abs=0.2 if estimator is probetrace.hutchpp else 1e-8
-    )
+    assert estimator(matrix, 12).value == pytest.approx(matrix.trace())
 
 
 @pytest.mark.parametrize("shuffled", [False, True])

@@ -20,12 +20,18 @@ def hutchinson(
     50.0
     """
     operator = as_operator(operator, size)
-    require_count("solves", solves)
-    return exact_trace(operator) if solves >= operator.size else noise_average(operator, solves, noise, seed)
+    cost = _cost(operator, noise)
+    require_count("solves", solves, cost)
+    return exact_trace(operator) if solves >= operator.size else noise_average(operator, solves // cost, noise, seed)
+
+
+def _cost(operator: Operator, noise: Noise) -> int:
+    """A real operator takes a complex vector's two parts separately."""
+    return 2 if noise == "z4" and not operator.dtype.is_complex else 1
 
 
 def noise_average(operator: Operator, vectors: int, noise: Noise, seed: int) -> Estimate:
     """Stochastic whatever the budget, as the paper's labels are."""
     generator = np.random.default_rng(seed)
     samples = quadratic_forms(operator, vectors, lambda block: noise_block(noise, generator, operator.size, len(block)))
-    return mean_of(samples, vectors)
+    return mean_of(samples, vectors * _cost(operator, noise))

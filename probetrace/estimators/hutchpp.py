@@ -27,7 +27,11 @@ def hutchpp(operator: Any, solves: int, *, seed: int = 0, size: int | None = Non
     rest = noise[:, rank:] - basis @ (basis.conj().T @ noise[:, rank:])
     vectors = np.concatenate([basis, rest], axis=1)
     forms = column_dots(vectors, applied(operator, vectors))
-    # A control variate of mean zero: it removes the noise that the projection puts into the vectors' norms.
-    mean_diagonal = np.vdot(noise[:, :rank], sketch) / (rank * operator.size)
-    norm_deficit = operator.size - rank - column_dots(rest, rest).real
-    return mean_of(forms[:rank].sum() + forms[rank:] + mean_diagonal * norm_deficit, solves)
+    # A control variate of mean zero removes the noise that the projection puts into the vectors' norms. Its
+    # coefficient, the mean diagonal of the rest, comes from other vectors, which keeps the estimate unbiased.
+    norms, samples = column_dots(rest, rest).real, forms[rank:]
+    if len(samples) > 1:
+        diagonal = (samples.sum() - samples) / np.maximum(norms.sum() - norms, np.finfo(float).eps)
+    else:
+        diagonal = np.vdot(noise[:, :rank], sketch) / (rank * operator.size)
+    return mean_of(forms[:rank].sum() + samples + diagonal * (operator.size - rank - norms), solves)

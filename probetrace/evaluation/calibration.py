@@ -60,6 +60,6 @@ def calibrate_from_forms(model: ProbeModule, forms: np.ndarray, references: Sequ
     reach = np.maximum(sigmas * features.std(axis=0, ddof=1), 2 * distances.max(axis=0)) + 1e-5 * abs(features).mean()
 
     like = model.probes.detach()
-    model.bias, model.typical = (torch.tensor(each.mean(axis=0)).to(like) for each in (deviations, features))
-    model.error, model.reach = (torch.tensor(np.asarray(each)).to(like.real) for each in (error, reach))
+    model.bias, model.typical = (like.new_tensor(np.asarray(each.mean(axis=0))) for each in (deviations, features))
+    model.error, model.reach = (like.real.new_tensor(np.asarray(each)) for each in (error, reach))
     model.extrapolated.fill_(False)

@@ -8,7 +8,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import yaml
 from filelock import FileLock, Timeout
 
 from probetrace import checkpoint
@@ -18,19 +17,9 @@ from probetrace.errors import InputError
 from probetrace.evaluation import label_cache
 from probetrace.probes import ProbeModule
 from probetrace.settings import Settings
-from probetrace.storage import as_json, write_atomically
+from probetrace.storage import as_json, as_yaml, write_atomically
 
 LOGS = Path("lightning_logs")
-
-
-class _QuotingDumper(yaml.SafeDumper):
-    """Quotes any text with a digit, since our reader takes more spellings for numbers than YAML does."""
-
-    def represent_text(self, text: str) -> yaml.Node:
-        return self.represent_scalar("tag:yaml.org,2002:str", text, "'" if text.lstrip("+-.")[:1].isdigit() else None)
-
-
-_QuotingDumper.add_representer(str, _QuotingDumper.represent_text)
 
 
 class RunFolder:
@@ -100,8 +89,7 @@ class RunFolder:
         print(f"{action} {self.path}", file=sys.stderr)
 
     def begin(self, settings: Settings) -> None:
-        text = yaml.dump(as_mapping(settings), Dumper=_QuotingDumper, sort_keys=False, allow_unicode=True)
-        on_first_rank(lambda: write_atomically(self.path / "config.yaml", text))
+        on_first_rank(lambda: write_atomically(self.path / "config.yaml", as_yaml(as_mapping(settings))))
         if rank() == 0:
             self.summary.unlink(missing_ok=True)
 

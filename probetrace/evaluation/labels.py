@@ -86,10 +86,11 @@ class Labeller:
             known.update(fresh)
             self.made += len(group)
 
-        problem.map(make or (lambda index: self._make(method, index)), missing, title, method.solves, on_group=keep)
+        problem.map(make or (lambda index: self.make(method, index)), missing, title, method.solves, on_group=keep)
         return [known[keys[index]] for index in indices]
 
-    def _make(self, method: Method, index: int) -> Estimate:
+    def make(self, method: Method, index: int) -> Estimate:
+        """One label, on this rank and without the cache."""
         operator = self.problem.operator(index)
         if method == self.exact:
             return exact_trace(operator)

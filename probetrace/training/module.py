@@ -11,7 +11,6 @@ from torch import Tensor
 from torch.optim.lr_scheduler import LambdaLR, ReduceLROnPlateau
 
 from probetrace import distributed, seeds
-from probetrace.binding import SettingError
 from probetrace.errors import DivergenceError
 from probetrace.training.dataset import Chunk
 from probetrace.training.fused import FusedUpdates
@@ -34,8 +33,6 @@ class TraceLearner(pl.LightningModule):
         self.optimizer = setup.optimizer
         self.searches = settings.training.line_search if searches_rate(settings.optimizer) else 0
         self.factor = make_factor(settings.schedule, settings.training.updates)
-        if self.factor is None and self.searches:
-            raise SettingError("schedule.kind", "names a scheduler of torch's, which needs an optimizer.lr")
         self.scheduler = (
             make_torch_scheduler(settings.schedule, self.optimizer)
             if self.factor is None

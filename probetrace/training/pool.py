@@ -62,6 +62,9 @@ class Pool:
         # Exact labels solve for the whole inverse anyway; mini-batches then reuse it for no further solve.
         pays = self.method == labeller.exact and training.batch > 1 and self.size <= _DENSE_UP_TO
         self.dense = fits and pays if settings.pool.dense is None else settings.pool.dense
+        if not self.dense:
+            # Gradients need the adjoint, so its absence is named before any label is made.
+            problem.first.act(torch.ones(problem.size, 1, dtype=self.dtype, device=problem.device), adjoint=True)
         entries = problem.first.matrix()
         matrix_bytes = self.size * _BYTES_PER_ROW if entries is None else entries.nnz * _BYTES_PER_ENTRY
         self._room = held if self.dense else int(budget // (matrix_bytes + 4096))

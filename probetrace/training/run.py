@@ -12,6 +12,7 @@ from probetrace.errors import InputError
 from probetrace.evaluation.assessment import Assessment, calibrate_on
 from probetrace.evaluation.folder import RunFolder
 from probetrace.evaluation.labels import Labeller
+from probetrace.training.schedules import check_optimisation
 from probetrace.training.setup import Setup
 
 # What a resumed run may change: none of these alters the path that training takes to a given update.
@@ -22,6 +23,7 @@ def run(config: Config, folder: RunFolder, resume: bool) -> dict[str, Any]:
     """Returns the summary. The process group, if there is one, must be open."""
     settings = config.settings
     with config.located():
+        check_optimisation(settings)
         problem = open_problem(settings, distributed.choose_device(settings.device))
         splits = split(problem.ensemble.count, settings.pool.size, settings.holdout)
         with folder.claimed(resume):

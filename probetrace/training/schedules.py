@@ -8,8 +8,8 @@ import torch
 from torch.optim import lr_scheduler
 
 from probetrace.binding import SettingError, match_name, suggestion
-from probetrace.settings import NonNegative
-from probetrace.training.optimizers import build, subclasses
+from probetrace.settings import NonNegative, Settings
+from probetrace.training.optimizers import build, make_optimizer, searches_rate, subclasses
 
 #: The factor on the rate in update t = 1, 2, ..., for one t or an array of them.
 Factor = Callable[[Any], Any]
@@ -43,3 +43,12 @@ def make_torch_scheduler(given: dict[str, Any], optimizer: torch.optim.Optimizer
     if match_name(given["kind"], kinds) is None:
         raise SettingError("schedule.kind", f"is {given['kind']!r}; {suggestion(given['kind'], FACTORS | kinds)}")
     return build("schedule", kinds, given, optimizer=optimizer)
+
+
+def check_optimisation(settings: Settings) -> None:
+    """Builds the optimiser and the schedule on a dummy, so that a mistake in them is named before any solve."""
+    optimizer = make_optimizer(settings.optimizer, torch.zeros(1, 1, requires_grad=True, device="cpu"))
+    if make_factor(settings.schedule, settings.training.updates) is None:
+        make_torch_scheduler(settings.schedule, optimizer)
+        if searches_rate(settings.optimizer):
+            raise SettingError("schedule.kind", "names a scheduler of torch's, which needs an optimizer.lr")

@@ -1,0 +1,53 @@
+"""The package as users install it. The new environment borrows this one's dependencies, to save a download."""
+
+import shutil
+import subprocess
+import sys
+import sysconfig
+import venv
+
+import pytest
+from support import ROOT
+
+
+def run(*command, cwd):
+    result = subprocess.run([str(each) for each in command], cwd=cwd, capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+    return result
+
+
+@pytest.mark.parametrize("route", ["wheel", "git"])
+def test_an_installed_copy_runs_its_main_job(tmp_path, route):
+    source, work = tmp_path / "source", tmp_path / "my work"
+    work.mkdir()
+    for name in ("probetrace", "configs"):
+        shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, source)
+    venv.create(tmp_path / "env")
+    python, (packages,) = tmp_path / "env" / "bin" / "python", (tmp_path / "env").glob("lib/*/site-packages")
+    # A plain path, so the editable install's own .pth file there is not read.
+    (packages / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
+    if route == "wheel":
+        run(sys.executable, "-m", "pip", "wheel", "--no-deps", "--no-build-isolation", "-w", tmp_path, source, cwd=work)
+        (requirement,) = tmp_path.glob("*.whl")
+    else:
+        run("git", "init", cwd=source)
+        run("git", "add", ".", cwd=source)
+        run("git", "-c", "user.name=test", "-c", "user.email=test@example.invalid", "commit", "-m", "test", cwd=source)
+        requirement = f"git+{source.as_uri()}"
+    run(
+        python, "-m", "pip", "install", "--no-deps", "--no-build-isolation", "--ignore-installed", requirement, cwd=work
+    )
+    shutil.rmtree(source)
+    assert (packages / "probetrace" / "py.typed").exists()
+    assert str(packages) in run(python, "-c", "import probetrace; print(probetrace.__file__)", cwd=work).stdout
+
+    run(python, "-m", "probetrace.example", "quickstart", cwd=work)
+    short = "--updates", 300, "--set", "holdout={validation: 4, calibration: 8, test: 8}"
+    result = run(python, "-m", "probetrace.fit", "--config", "quickstart.yaml", *short, cwd=work)
+    assert "learned probes" in result.stdout
+    # Nothing but our own notice and progress bars.
+    assert [line for line in result.stderr.splitlines() if line.strip() and "%|" not in line] == [
+        "Writing to lightning_logs/quickstart"
+    ]
