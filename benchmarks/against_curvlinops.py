@@ -26,7 +26,7 @@ def compare(name: str, matrix: np.ndarray) -> None:
         deviations = np.array(samples) - matrix.trace()
         errors, z = np.sqrt(np.mean(deviations**2, axis=0)), deviations.mean(0) / deviations.std(0) * np.sqrt(TRIALS)
         print(
-            f"{name}, {estimator}: error {errors[0]:.3g} against {errors[1]:.3g}; bias z {z[0]:+.1f} against {z[1]:+.1f}"
+            f"{name}, {estimator}: error {errors[0]:.3g} against {errors[1]:.3g}; z {z[0]:+.1f} against {z[1]:+.1f}"
         )
 
 

@@ -38,8 +38,9 @@ def histograms() -> None:
         draw_histogram(axes, deviations)
         axes.set_title(f"L = {size}")
         print(
-            f"L={size}: traces {traces.mean():.2f}, sd {traces.std():.2f}; error {np.sqrt(np.mean(deviations**2)):.4f}, "
-            f"bar {model.error:.4f}, mean {deviations.mean():.4f}, normality p {stats.normaltest(deviations).pvalue:.2g}"
+            f"L={size}: traces {traces.mean():.2f}, sd {traces.std():.2f}; "
+            f"error {np.sqrt(np.mean(deviations**2)):.4f}, "
+            f"bar {model.error:.4f}, mean {deviations.mean():.4f}, p {stats.normaltest(deviations).pvalue:.2g}"
         )
     figure.savefig(FIGURES / "paper_histograms.png", dpi=90)
 

@@ -37,7 +37,8 @@ def compare(name: str, matrix: sp.csr_matrix, columns: int, device: str) -> None
         }
     )
     print(
-        f"{name}, {columns} columns: {times['compiled'] * 1e3:.3g} ms; {times['scipy'] / times['compiled']:.1f}x scipy, "
+        f"{name}, {columns} columns: {times['compiled'] * 1e3:.3g} ms; "
+        f"{times['scipy'] / times['compiled']:.1f}x scipy, "
         f"{times['torch'] / times['compiled']:.1f}x the torch solver on {device}"
     )
 
