@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from probetrace.settings import NonNegative, Positive
+from probetrace.settings import Positive
 from probetrace.training.objective import as_real
 
 
@@ -17,10 +17,8 @@ class GaussNewton(torch.optim.Optimizer):
     the step does not depend on the matrices' scale.
     """
 
-    def __init__(
-        self, params: Iterable[Tensor], lr: Positive = 1.0, damping: Positive = 1.0, momentum: NonNegative = 0.0
-    ) -> None:
-        super().__init__(params, {"lr": lr, "damping": damping, "momentum": momentum})
+    def __init__(self, params: Iterable[Tensor], lr: Positive = 1.0, damping: Positive = 1.0) -> None:
+        super().__init__(params, {"lr": lr, "damping": damping})
 
     @torch.no_grad()
     def step(self, closure: Callable[[], tuple[Tensor, Tensor]] | Any = None) -> Any:
@@ -29,18 +27,13 @@ class GaussNewton(torch.optim.Optimizer):
         (weights,) = group["params"]
         residuals, jacobian = closure()
         jacobian = jacobian.double()
-        state = self.state[weights]
-        previous = group["momentum"] * state.get("step", jacobian.new_zeros(jacobian.shape[1])).double()
-        target = residuals - jacobian @ previous
+        # The same step follows from J J^T, which is the smaller system when samples are fewer than weights.
         wide = jacobian.shape[0] < jacobian.shape[1]
         gram = jacobian @ jacobian.T if wide else jacobian.T @ jacobian
-        ignored = (
-            residuals.square().sum() * gram.trace() / weights.abs().square().sum() / len(residuals)
-        ).sqrt() * len(residuals) ** 0.5
+        ignored = residuals.norm() * gram.trace().sqrt() / weights.norm()
         gram.diagonal().add_(group["damping"] * ignored + 1e-14 * gram.trace() + torch.finfo(gram.dtype).tiny)
         factor = torch.linalg.cholesky_ex(gram).L
-        solved = torch.cholesky_solve((target if wide else jacobian.T @ target)[:, None], factor)[:, 0]
-        step = previous + (jacobian.T @ solved if wide else solved)
-        state["step"] = step
+        solved = torch.cholesky_solve((residuals if wide else jacobian.T @ residuals)[:, None], factor)[:, 0]
+        step = jacobian.T @ solved if wide else solved
         as_real(weights).sub_(step.reshape(as_real(weights).shape), alpha=group["lr"])
         return residuals.square().sum()

@@ -19,9 +19,8 @@ def inverse_time(updates: int, alpha: NonNegative = 1e-5) -> Factor:
     return lambda t: 1 / (1 + alpha * t)
 
 
-def cosine(updates: int, warmup: NonNegative = 0.0) -> Factor:
-    """`warmup` is the fraction of the run over which the rate first rises."""
-    return lambda t: np.cos(np.pi / 2 * (t - 1) / max(updates, 1)) ** 2 * np.minimum(t / (warmup * updates + 1), 1)
+def cosine(updates: int) -> Factor:
+    return lambda t: np.cos(np.pi / 2 * (t - 1) / max(updates, 1)) ** 2
 
 
 def constant(updates: int) -> Factor:
