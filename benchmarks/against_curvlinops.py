@@ -25,9 +25,7 @@ def compare(name: str, matrix: np.ndarray) -> None:
         samples = [(ours(tensor, SOLVES, seed=seed).value, float(theirs(tensor, SOLVES))) for seed in range(TRIALS)]
         deviations = np.array(samples) - matrix.trace()
         errors, z = np.sqrt(np.mean(deviations**2, axis=0)), deviations.mean(0) / deviations.std(0) * np.sqrt(TRIALS)
-        print(
-            f"{name}, {estimator}: error {errors[0]:.3g} against {errors[1]:.3g}; z {z[0]:+.1f} against {z[1]:+.1f}"
-        )
+        print(f"{name}, {estimator}: error {errors[0]:.3g} against {errors[1]:.3g}; z {z[0]:+.1f} against {z[1]:+.1f}")
 
 
 if __name__ == "__main__":

@@ -7,11 +7,15 @@ ensemble:
   # shift: 1
 target: inverse         # or matrix, for tr(M)
 
-# If the rows lie on a periodic grid and a shifted matrix is as likely as the original, say so here, and set
-# training.symmetries and training.images below. It is worth many times more files.
+# If the rows lie on a periodic grid and a shifted matrix is as likely as the original, say so here, set
+# training.symmetries and training.images, and remove probes.align. It is worth many times more files.
 # geometry: {shape: [8, 8], components: 2, boundary: [1, -1]}
 
-probes: {count: 16, start: colouring}
+probes:
+  count: 16
+  start: colouring
+  # Removes an arbitrary phase or sign at each row, as in Dirac operators, if the files turn out to have one.
+  align: true
 labels: {estimator: auto}
 training:
   updates: 300
@@ -22,5 +26,5 @@ training:
   # These two guard a small pool: the probes kept are the best on the validation files, perhaps the starting ones.
   keep_best: true
   patience: 20
-optimizer: {kind: GaussNewton, lr: 0.5, damping: 1}
+optimizer: {kind: GaussNewton, lr: 0.5, damping: 0.3}
 schedule: {kind: cosine}

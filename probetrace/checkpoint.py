@@ -43,6 +43,10 @@ def load(path: str | Path, device: torch.device | str = "cpu") -> ProbeModule:
             raise ValueError("the probes claim more values than are stored")
         grid = None if content["grid"] is None else Grid(**content["grid"])
         model = ProbeModule(state["probes"], grid=grid, cell=content["cell"])
+        if "template_places" in state:
+            model.template_places, model.template_values = state["template_places"], state["template_values"]
+            # Building it checks its indices.
+            _ = model.template
         model.load_state_dict(state)
         model.record = dict(content["record"])
         if not (model.probes.isfinite().all() and model.bias.isfinite()):

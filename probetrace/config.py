@@ -95,6 +95,8 @@ def _check_together(settings: Settings) -> None:
         raise SettingError("training.centred", "needs a training.batch of at least 2: one matrix has no variance")
     if training.images > 1 and not training.symmetries:
         raise SettingError("training.images", "needs training.symmetries: true")
+    if settings.probes.align and (training.symmetries or settings.probes.cell):
+        raise SettingError("probes.align", "cannot be combined with training.symmetries or probes.cell; remove one")
     if settings.labels.error is not None and settings.labels.estimator != "auto":
         raise SettingError("labels.error", "needs labels.estimator: auto")
 

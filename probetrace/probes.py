@@ -8,9 +8,12 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
+import scipy.sparse as sp
 import torch
 from torch import Tensor, nn
 
+from probetrace.alignment import aligning_phases
 from probetrace.errors import InputError, ProbetraceWarning
 from probetrace.estimators.result import Estimate
 from probetrace.grid import Grid
@@ -22,7 +25,7 @@ class ProbeModule(nn.Module):
     """Estimates tr(A) as the sum of p^H A p over the rows p of `probes` (Np x L), plus a calibrated `bias`.
 
     `error` is the calibrated error bar, NaN before calibration. `grid` and `cell` let the probes be tiled.
-    `record` says how they were trained.
+    With a sparse `template`, each matrix's phases are first aligned to it. `record` says how they were trained.
     """
 
     bias: Tensor
@@ -33,8 +36,12 @@ class ProbeModule(nn.Module):
     # Whether every trace is real, so that an imaginary part is only noise.
     real_trace: Tensor
     extrapolated: Tensor
+    template_places: Tensor | None
+    template_values: Tensor | None
 
-    def __init__(self, probes: Any, *, grid: Grid | None = None, cell: Sequence[int] | None = None) -> None:
+    def __init__(
+        self, probes: Any, *, grid: Grid | None = None, cell: Sequence[int] | None = None, template: Any = None
+    ) -> None:
         super().__init__()
         values = as_tensor(probes).detach().resolve_conj().clone(memory_format=torch.contiguous_format)
         if values.ndim != 2 or values.numel() == 0:
@@ -50,6 +57,17 @@ class ProbeModule(nn.Module):
         self.register_buffer("reach", values.real.new_full((len(values) + 1,), math.inf))
         self.register_buffer("real_trace", values.new_zeros((), dtype=torch.bool))
         self.register_buffer("extrapolated", values.new_zeros((), dtype=torch.bool))
+        entries = None if template is None else sp.coo_matrix(template)
+        places = None if entries is None else values.new_tensor(np.array(entries.coords), dtype=torch.long)
+        self.register_buffer("template_places", places)
+        self.register_buffer("template_values", None if entries is None else values.new_tensor(entries.data))
+
+    @property
+    def template(self) -> sp.csr_matrix | None:
+        if self.template_places is None or self.template_values is None:
+            return None
+        entries = self.template_values.cpu().numpy(), self.template_places.cpu().numpy()
+        return sp.csr_matrix(entries, shape=(self.probes.shape[1],) * 2)
 
     def forms(self, operator: Any) -> Tensor:
         """p^H A p for each probe."""
@@ -58,6 +76,10 @@ class ProbeModule(nn.Module):
         if operator.size != size:
             raise InputError(f"{operator.name} has size {operator.size}, but these probes were trained for size {size}")
         columns = self.probes.T
+        if (template := self.template) is not None:
+            if (matrix := operator.graph()) is None:
+                raise InputError(f"these probes align each matrix's phases, so {operator.name} cannot be matrix-free")
+            columns = columns * torch.tensor(aligning_phases(matrix, template).conj(), device=columns.device)[:, None]
         return (columns.conj() * (operator @ columns)).sum(0)
 
     def forward(self, operator: Any) -> Tensor:
@@ -92,8 +114,9 @@ class ProbeModule(nn.Module):
     @torch.no_grad()
     def tile(self, shape: Sequence[int] | int) -> ProbeModule:
         """Probes for a lattice whose extents are multiples of the cell. Calibrate them before trusting their bias."""
-        if self.grid is None:
-            raise InputError("these probes cannot be tiled: their ensemble declared no grid")
+        if self.grid is None or self.template is not None:
+            cause = "their ensemble declared no grid" if self.grid is None else "they were trained with probes.align"
+            raise InputError(f"these probes cannot be tiled: {cause}")
         large = self.grid.resized([shape] if isinstance(shape, int) else shape)
         cell, is_complex, device = self.cell or self.grid.shape, self.probes.is_complex(), self.probes.device
         rows = torch.tensor(large.cell_rows(cell), device=device)

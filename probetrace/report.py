@@ -50,6 +50,7 @@ def _report(arguments: argparse.Namespace) -> None:
                 f"the matrices are not those that {source} was trained on, so none is known to be held out"
             )
         problem.real_trace, problem.is_complex = bool(model.real_trace), model.probes.is_complex()
+        problem.template = model.template
         out.mkdir(parents=True, exist_ok=True)
         splits = recorded_splits(model)
         # Only a cache beside the checkpoint is used: a stranger's checkpoint must not choose a file to write.

@@ -27,6 +27,7 @@ class Probes:
     count: Count = 8
     start: str = "normal"
     cell: Shape | None = None
+    align: bool = False
 
 
 @dataclass

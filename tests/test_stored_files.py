@@ -16,7 +16,14 @@ from probetrace.evaluation.labels import Labeller
 
 FIXTURES = ROOT / "tests" / "fixtures"
 # The most error allowed on fresh matrices.
-SHIPPED = {"paper_L100": 0.025, "paper_L1000": 0.1, "fast_L100": 0.0015, "fast_L1000": 4e-5, "diffusion_16": 0.05, "anderson": 0.7}
+SHIPPED = {
+    "paper_L100": 0.025,
+    "paper_L1000": 0.1,
+    "fast_L100": 0.0015,
+    "fast_L1000": 4e-5,
+    "diffusion_16": 0.05,
+    "anderson": 0.7,
+}
 
 
 def test_the_current_formats_have_a_fixture():
@@ -57,7 +64,9 @@ def test_a_shipped_run_holds_on_fresh_matrices(name):
     model, summary = probetrace.load(folder), json.loads((folder / "summary.json").read_text())
     problem = open_problem(stored_config(model, name, {"ensemble.seed": 77}).settings)
     count = 40 if problem.size == 1000 else 150
-    deviations = [model.estimate(problem.operator(n)).value - dense_inverse(problem.matrix(n)).trace() for n in range(count)]
+    deviations = [
+        model.estimate(problem.operator(n)).value - dense_inverse(problem.matrix(n)).trace() for n in range(count)
+    ]
     assert summary["error"] <= SHIPPED[name]
     assert np.sqrt(np.mean(np.abs(deviations) ** 2)) == pytest.approx(summary["error_bar"], rel=0.3)
     assert sum(each.stat().st_size for each in folder.iterdir()) < 3e6

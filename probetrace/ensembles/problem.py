@@ -1,18 +1,22 @@
 """An ensemble together with the trace that is wanted of it, and the solver that reaches it."""
 
 import hashlib
+import time
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+import scipy.sparse as sp
 import torch
 
-from probetrace.distributed import sharded_map
+from probetrace.alignment import aligned, learn_template
+from probetrace.binding import SettingError
+from probetrace.distributed import on_first_rank, sharded_map
 from probetrace.ensembles.base import Ensemble
 from probetrace.ensembles.geometry import declared_geometry
 from probetrace.ensembles.symmetry import Symmetry
 from probetrace.errors import InputError
 from probetrace.estimators.hutchinson import noise_average
-from probetrace.matrices import as_operator
+from probetrace.matrices import SparseOperator, as_operator
 from probetrace.operators import CPU, Operator
 from probetrace.settings import Settings
 from probetrace.solvers.inverse import Inverse
@@ -30,6 +34,8 @@ class Problem:
         self.size, self.is_complex = self.first.size, self.first.dtype.is_complex
         self.real_trace = ensemble.real_trace if settings.real_trace is None else settings.real_trace
         self.grid = ensemble.grid
+        #: If set, every matrix is aligned to it.
+        self.template: sp.csr_matrix | None = None
         self._declared: list[Symmetry] | None = None
         if settings.geometry is not None:
             self.grid, self._declared = declared_geometry(settings.geometry, self.size)
@@ -55,7 +61,25 @@ class Problem:
                 f"the matrices have mixed sizes: {matrix.name} has size {matrix.size}, "
                 f"but {self.first.name} has size {self.size}"
             )
-        return matrix
+        if self.template is None:
+            return matrix
+        return SparseOperator(aligned(matrix.matrix(), self.template), matrix.name, self.device)
+
+    def try_aligning(self, sample: Sequence[int]) -> None:
+        """Align all matrices from now on, if that makes those of the sample more alike."""
+        entries = [self.matrix(index).matrix() for index in sample]
+        if any(each is None for each in entries) or (self.grid is not None and self.grid.copies > 1):
+            raise SettingError("probes.align", "needs the matrices' entries, and cannot treat SU(3) fields")
+        self.template = on_first_rank(lambda: learn_template(entries)) if len(entries) >= 4 else None
+
+    def preparation_seconds(self, index: int) -> float:
+        """The time for work that learned probes need on each matrix and baselines do not."""
+        seconds = self.ensemble.preparation_seconds(index)
+        if self.template is not None:
+            entries, start = self._read(index).matrix(), time.perf_counter()
+            aligned(entries, self.template)
+            seconds += time.perf_counter() - start
+        return seconds
 
     def solved(self, matrix: Operator) -> Operator:
         """The matrix's inverse, or the matrix itself if that is the target."""

@@ -87,6 +87,7 @@ class Assessment:
             "updates": record["updates"],
             "kept_update": record["kept_update"],
             "labels": record["labels"],
+            "aligned": model.template is not None,
             "references": str(self.method),
             "bias": bias.real,
             "bias_imag": bias.imag,

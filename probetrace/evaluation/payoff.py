@@ -9,7 +9,6 @@ import numpy as np
 
 from probetrace.ensembles.splits import spread
 from probetrace.evaluation.assessment import Assessment
-from probetrace.evaluation.calibration import forms_of
 from probetrace.evaluation.comparison import CONSTANT, HUTCHINSON, Score
 
 # Past this many times the probes' budget, only the baselines that could still catch up are run.
@@ -76,9 +75,9 @@ def preparation_solves(assessment: Assessment) -> float:
     problem, model = assessment.comparison.problem, assessment.model
     preparing = solving = 0.0
     for index in spread(assessment.comparison.splits.test, 4):
-        preparing += problem.ensemble.preparation_seconds(index)
+        preparing += problem.preparation_seconds(index)
         operator, start = problem.operator(index), time.perf_counter()
-        forms_of(model, operator)
+        operator.act(model.probes.T)
         solving += time.perf_counter() - start
     return preparing / solving * len(model.probes)
 

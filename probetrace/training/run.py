@@ -7,7 +7,7 @@ from probetrace import checkpoint, distributed
 from probetrace.catalogue import open_problem
 from probetrace.config import Config, as_mapping, differences, make_config
 from probetrace.ensembles.problem import Problem
-from probetrace.ensembles.splits import split
+from probetrace.ensembles.splits import split, spread
 from probetrace.errors import InputError
 from probetrace.evaluation.assessment import Assessment, calibrate_on
 from probetrace.evaluation.folder import RunFolder
@@ -17,6 +17,7 @@ from probetrace.training.setup import Setup
 
 # What a resumed run may change: none of these alters the path that training takes to a given update.
 _FREE_KEYS = {"training.updates", "training.checkpoint_seconds", "ensemble.data", "labels.cache", "device"}
+_ALIGNMENT_SAMPLE = 96
 
 
 def run(config: Config, folder: RunFolder, resume: bool) -> dict[str, Any]:
@@ -37,6 +38,8 @@ def run(config: Config, folder: RunFolder, resume: bool) -> dict[str, Any]:
                     return folder.read_summary()
             endless = problem.ensemble.count is None
             problem.check([0] if endless else [index for block in splits for index in block])
+            if settings.probes.align:
+                problem.try_aligning(spread(splits.pool, _ALIGNMENT_SAMPLE))
             labeller.notice_real_traces(splits.pool)
             resumed = None if stored is None else stored["training"]
             setup = Setup(labeller, splits, resumed)

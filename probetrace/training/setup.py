@@ -84,7 +84,7 @@ class Setup:
             )
         probes = (weights if self.tying is None else self.tying(weights)).cpu()
         probes = torch.kron(probes.contiguous(), torch.eye(pool.copies, dtype=torch.float64, device="cpu"))
-        model = ProbeModule(probes, grid=problem.grid, cell=problem.settings.probes.cell)
+        model = ProbeModule(probes, grid=problem.grid, cell=problem.settings.probes.cell, template=problem.template)
         model.real_trace.fill_(problem.real_trace)
         picked, validated = int(progress.seen.sum()), len(self.validation.indices)
         solves = picked * pool.first_use_solves(pool.method) + validated * pool.first_use_solves(self.validation.method)

@@ -57,6 +57,9 @@ def _from_checkpoint(pool: Pool, path: str) -> Tensor:
         raise SettingError("probes.start", f"holds probes of shape {tuple(probes.shape)}, but this run needs {wanted}")
     if probes.is_complex() and not problem.is_complex:
         raise SettingError("probes.start", "holds complex probes, but these matrices are real")
+    ours, theirs = problem.template, earlier.template
+    if (ours is None) != (theirs is None) or (ours is not None and abs(ours - theirs).max() > 1e-9):
+        raise SettingError("probes.start", "holds probes for another phase alignment than this run's")
     return probes[:: pool.copies, :: pool.copies].to(pool.dtype)
 
 

@@ -1,0 +1,105 @@
+"""Measurements of the fast recipe: its ablation, its economy, its tiling, and the README's figure."""
+
+import argparse
+import json
+import resource
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+import probetrace
+from probetrace import report
+from probetrace.config import read_config
+from probetrace.ensembles.diffusion import Diffusion
+from probetrace.evaluation.assessment import LEARNED
+from probetrace.evaluation.comparison import Score
+from probetrace.evaluation.folder import RunFolder
+from probetrace.evaluation.plots import draw_errors, new_figure
+from probetrace.training.run import run
+
+ROOT = Path(__file__).parent.parent
+SHIPPED = ROOT / "lightning_logs"
+ABLATIONS = {
+    "the whole recipe": {},
+    "no training: the scaled colouring": {"training.updates": 0},
+    "Hutchinson labels, 800 vectors": {"labels": {"estimator": "hutchinson", "vectors": 800}, "pool.dense": True},
+    "no centring": {"training.centred": False},
+    "a random start": {"probes.start": "unit"},
+    "Adam, for the same time": {
+        "optimizer": {"kind": "Adam", "lr": 0.01},
+        "training.updates": 1500,
+        "training.batch": 8,
+    },
+    "no symmetries": {"training.symmetries": False, "training.images": 1, "training.batch": 512},
+    "no cell": {"probes.cell": [16, 16]},
+    "no early stopping": {"training.keep_best": False},
+    "20 matrices, no symmetries": {"pool.size": 20, "training.symmetries": False, "training.images": 1},
+    "the same, no early stopping": {
+        "pool.size": 20,
+        "training.symmetries": False,
+        "training.images": 1,
+        "training.keep_best": False,
+    },
+}
+
+
+def fitted(config: str, folder: Path, changes: dict) -> dict:
+    return run(read_config(ROOT / "configs" / f"{config}.yaml", changes), RunFolder(folder), resume=True)
+
+
+def ablation(work: Path) -> None:
+    shared = {"training.updates": 100, "holdout.calibration": 100, "holdout.test": 300}
+    for number, (name, changes) in enumerate(ABLATIONS.items()):
+        cache = {"labels.cache": str(work / "diffusion.sqlite")}
+        summary = fitted("diffusion_16", work / f"ablation_{number}", shared | changes | cache)
+        print(f"{name}: {summary['error']:.3g} +- {summary['error_uncertainty']:.1g}", flush=True)
+
+
+def economy(work: Path) -> None:
+    summary = fitted(
+        "fast_L100", work / "four_probes", {"probes.count": 4, "optimizer.damping": 0.01, "holdout.test": 2000}
+    )
+    paper = json.loads((SHIPPED / "paper_L100" / "summary.json").read_text())["training_solves"]
+    solves = summary["training_solves"] + summary["calibration_solves"]
+    print(f"4 probes: error {summary['error']:.3g} for {solves:.2g} solves, 1/{paper / solves:.0f} of Table 1's")
+    print(f"and {summary['stored_products']:.2g} products with stored inverses")
+
+
+def tiling(work: Path) -> None:
+    warnings.simplefilter("ignore", probetrace.ProbetraceWarning)
+    small = probetrace.load(SHIPPED / "diffusion_16")
+    model, ensemble = small.tile((32, 32)), Diffusion([32, 32], seed=2024)
+    operators = (probetrace.inverse(ensemble[index], method="lu") for index in range(500))
+    deviations = [probetrace.exact_trace(each).value - model.estimate(each).value for each in operators]
+    print(f"32x32: spread {np.std(deviations, ddof=1):.3g}, extrapolated bias off by {np.mean(deviations):.3g}")
+    model, matrix = small.tile((1024, 1024)), Diffusion([1024, 1024])[0]
+    start = time.perf_counter()
+    value = model.estimate(probetrace.inverse(matrix)).value
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    print(f"1024x1024: {value:.0f} in {time.perf_counter() - start:.0f} s, with a peak of {peak / 1e9:.2f} GB")
+
+
+def figure(work: Path) -> None:
+    picture, panels = new_figure(2, width=5.4)
+    titles = {"fast_L100": "the paper's ring, L = 100", "diffusion_16": "random diffusion, 16 x 16"}
+    for axes, (name, title) in zip(panels, titles.items(), strict=True):
+        if report.main([str(SHIPPED / name), "--out", str(work / name)]):
+            raise SystemExit(1)
+        found = json.loads((work / name / "report.json").read_text())
+        print(name, found["break_even"], f"equal to {found['hutchinson_equivalent']:.0f} Hutchinson vectors")
+        curves = [Score(**each) for each in found["curves"] if each["name"] != "Hutchinson, Gaussian"]
+        draw_errors(axes, [Score(LEARNED, found["probes"], found["error"], found["error_uncertainty"])], curves)
+        axes.set_title(title)
+    picture.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
+    picture.savefig(ROOT / "docs" / "figures" / "error_against_solves.png", dpi=100)
+
+
+if __name__ == "__main__":
+    parts = {each.__name__: each for each in (ablation, economy, tiling, figure)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=parts)
+    parser.add_argument("--work", type=Path, default=SHIPPED / "recipes", help="for the runs")
+    arguments = parser.parse_args()
+    parts[arguments.part](arguments.work)
