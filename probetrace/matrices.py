@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,6 @@ TORCH_TYPES: dict[Any, torch.dtype] = {
     np.complex128: torch.complex128,
 }
 
-warnings.filterwarnings("ignore", message="Sparse CSR tensor support is in beta")
 
 
 class SparseOperator(StoredOperator):
@@ -193,7 +192,15 @@ def block_diagonal(operators: Sequence[SparseOperator]) -> Tensor:
     return _torch_csr(sp.block_diag([operator.csr for operator in operators], format="csr"), operators[0].device)
 
 
+@cache
+def _silence_beta_notice() -> None:
+    """torch warns once in a process that CSR is in beta, so one unseen warning spares users the rest."""
+    with warnings.catch_warnings(action="ignore"):
+        torch.ones(1, 1, device="cpu").to_sparse_csr()
+
+
 def _torch_csr(csr: sp.csr_matrix, device: torch.device) -> Tensor:
+    _silence_beta_notice()
     if not csr.has_canonical_format:
         csr = csr.copy()
         csr.sum_duplicates()

@@ -50,7 +50,8 @@ def _tile(arguments: argparse.Namespace) -> None:
     source, shape = str(arguments.checkpoint), arguments.shape
     folder = RunFolder(arguments.out, f"tiled_{'x'.join(map(str, shape))}")
     with cli.working(arguments.device) as device:
-        model = checkpoint.load(source, device).tile(shape)
+        small = checkpoint.load(source, device)
+        model = small.tile(shape)
         stored = as_mapping(stored_config(model, source, {}, arguments.run_code).settings)
         if "data" in stored["ensemble"] and not arguments.data:
             raise InputError(f"{source} was trained on files, so --data must name files of the large lattice")
@@ -75,6 +76,9 @@ def _tile(arguments: argparse.Namespace) -> None:
             folder.begin(settings)
             labeller = Labeller(problem, folder.label_cache(settings))
             model.record |= {"config": as_mapping(settings), "data_digest": problem.digest()}
+            # The break-even counts in solves of the large matrices, whose cost grows with their rows.
+            for cost in ("training_solves", "training_matrices"):
+                model.record[cost] = -(-model.record[cost] * small.probes.shape[1] // problem.size)
             calibrate_on(model, labeller, splits)
             summary = Assessment(model, labeller, splits).summary()
             folder.save(model, None)

@@ -123,6 +123,7 @@ def test_a_bad_last_file_stops_the_run_before_training(tmp_path, capsys, matrix,
     assert "m_19.mtx" in message
     assert cause in message.lower()
     assert not (tmp_path / "run" / "last.ckpt").exists()
+    run_fit(tmp_path / "run", write_rings(tmp_path / "data"))
 
 
 def test_a_lacking_symmetry_is_reported_and_left_out(tmp_path, capsys):

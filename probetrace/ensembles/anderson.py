@@ -16,7 +16,7 @@ class Anderson(GeneratedEnsemble):
         self,
         shape: Shape,
         disorder: NonNegative = 4.0,
-        energy: float = -1.0,
+        energy: float = -4.0,
         broadening: Positive = 0.5,
         seed: Natural = 0,
     ) -> None:

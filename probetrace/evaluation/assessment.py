@@ -55,6 +55,8 @@ def _reference_method(labeller: Labeller, block: range, totals: np.ndarray) -> M
         needed = float(np.std(values - totals, ddof=1)) / _REFERENCE_GAIN
         if method == labeller.exact or needed >= 0.8 * wanted:
             return method
+        if labeller.automatic(needed, block, repeats=2) != method:
+            labeller.pilot_solves += len(sample) * method.solves
         wanted = needed
 
 

@@ -49,13 +49,17 @@ class LabelCache:
             if not database.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
                 for statement in _SCHEMA:
                     database.execute(statement)
-                database.execute("INSERT INTO source VALUES (?)", [json.dumps(source)])
             if database.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
                 raise InputError(f"{self.path} is a database, but not a label cache")
             if (version := database.execute("PRAGMA user_version").fetchone()[0]) != FORMAT_VERSION:
                 raise InputError(
                     f"{self.path} has label cache format {version}, but this probetrace reads format {FORMAT_VERSION}"
                 )
+            if not database.execute("SELECT 1 FROM labels LIMIT 1").fetchone():
+                # Nothing can be stale yet, so a run that stopped on a bad file can start again once it is mended.
+                database.execute("DELETE FROM source")
+                database.execute("DELETE FROM matrices")
+                database.execute("INSERT INTO source VALUES (?)", [json.dumps(source)])
             stored = json.loads(database.execute("SELECT description FROM source").fetchone()[0])
             changes = list(differences(stored, json.loads(json.dumps(source))).values())
             known = dict(database.execute("SELECT key, digest FROM matrices"))
