@@ -33,7 +33,7 @@ def test_the_current_formats_have_a_fixture():
 
 def test_checkpoint_format_1_gives_its_estimate():
     found = probetrace.load(FIXTURES / "checkpoint_1.ckpt").estimate(probetrace.inverse(ring(24), 1e-12))
-    assert found == probetrace.Estimate(pytest.approx(VALUE), pytest.approx(ERROR), 3, True)
+    assert found == probetrace.Estimate(pytest.approx(17.622327884), pytest.approx(0.340381753), 3, True)
 
 
 @pytest.fixture

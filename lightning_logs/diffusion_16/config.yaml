@@ -1,0 +1,49 @@
+ensemble:
+  kind: diffusion
+  shape:
+  - 16
+  - 16
+  mass: 0.1
+  sigma: 0.5
+  seed: 0
+target: inverse
+seed: 0
+device: auto
+probes:
+  count: 16
+  start: colouring
+  cell:
+  - 8
+  - 8
+  align: false
+labels:
+  estimator: auto
+  vectors: 800
+  seed: 0
+pool:
+  size: 400
+  memory_gb: 1.0
+training:
+  updates: 400
+  batch: 64
+  centred: true
+  symmetries: true
+  images: 8
+  line_search: 100
+  precision: double
+  keep_best: true
+  checkpoint_seconds: 5.0
+  fused: true
+optimizer:
+  kind: GaussNewton
+  lr: 1
+  damping: 0.03
+schedule:
+  kind: cosine
+solver:
+  method: lu
+  jacobi: false
+holdout:
+  validation: 100
+  calibration: 500
+  test: 500
