@@ -19,7 +19,7 @@ def ship(run: Path, out: Path) -> None:
     series = defaultdict(dict)
     for path in sorted(run.glob("events.*")):
         for event in LegacyEventFileLoader(str(path)).Load():
-            if event.summary.value:
+            if event.summary.value and event.step:
                 series[event.summary.value[0].tag][event.step] = event
     kept = []
     for events in series.values():

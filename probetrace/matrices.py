@@ -24,7 +24,6 @@ TORCH_TYPES: dict[Any, torch.dtype] = {
 }
 
 
-
 class SparseOperator(StoredOperator):
     """A CSR matrix that is known to be well formed."""
 

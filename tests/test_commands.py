@@ -42,7 +42,7 @@ def test_a_run_writes_its_folder_and_tensorboard(tmp_path, capsys):
     assert all(name in out for name in ("learned probes", "constant guess", "Hutchinson", summary["verdict"]))
     assert "training" in err
     events = EventAccumulator(str(tmp_path / "run")).Reload()
-    assert [each.step for each in events.Scalars("held_out/error")] == [0, 100, 200, 300]
+    assert [each.step for each in events.Scalars("held_out/error")] == [100, 200, 300]
     for tag in ("train/loss", "train/rate", "held_out/bias", "solver/iterations", "labels/cache_hit_fraction"):
         assert events.Scalars(tag)[-1].step == 300
     assert (events.Tags()["histograms"], events.Tags()["images"]) == (["held_out/deviations"], ["probes"])
@@ -234,6 +234,7 @@ def test_the_matching_budget_is_interpolated():
     curve = [Score("a", 4, 1.0, 0), Score("a", 16, 0.01, 0), Score("b", 16, 0.5, 0)]
     assert matching_budget(curve, 0.1, 1000) == ("a", pytest.approx(8), True)
     assert matching_budget(curve, 0.001, 1000) == ("a", 16, False)
+    assert matching_budget([curve[0], Score("a", 16, 1e-14, 0)], 0.1, 1000) == ("a", 16, True)
     assert matching_budget(curve, 0.001, 30) == ("the exact trace", 30, True)
 
 

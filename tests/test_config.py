@@ -32,6 +32,7 @@ UNTIDY = {
     "utf-16": CLEAN.encode("utf-16"),
     "utf-16 without a mark": CLEAN.encode("utf-16-be"),
     "latin-1": CLEAN.encode("latin-1"),
+    "windows-1252": CLEAN.replace("caf", "\u201cnote\u2026 seed: 3\u201d caf").encode("cp1252"),
     "crlf": CLEAN.replace("\n", "\r\n").encode(),
     "cr": CLEAN.replace("\n", "\r").encode(),
     "tabs": CLEAN.replace("  ", "\t").replace(": ", ":\t").encode(),

@@ -16,6 +16,7 @@ from probetrace.evaluation.labels import EXACT_UP_TO, Labeller, Method
 from probetrace.probes import ProbeModule
 
 LEARNED = "learned probes"
+LEARNED_WINS = f"Use the {LEARNED}"
 # References are made this much more accurate than the model that they judge.
 _REFERENCE_GAIN = 3
 _FEW = 20
@@ -117,9 +118,7 @@ def verdict(learned: Score, best: Score) -> str:
     ratio = max(learned.error, best.error) / max(min(learned.error, best.error), np.finfo(float).tiny)
     times = f"{ratio:.1f} times" if ratio < 1e6 else "far"
     if learned.error < best.error:
-        return (
-            f"Use the learned probes: {budget} their error is {times} smaller than the best baseline's ({best.name})."
-        )
+        return f"{LEARNED_WINS}: {budget} their error is {times} smaller than the best baseline's ({best.name})."
     return f"Use {best.name}: {budget} its error is {times} smaller than that of the learned probes."
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from probetrace.evaluation.assessment import Assessment
+from probetrace.evaluation.assessment import LEARNED_WINS, Assessment
 from probetrace.evaluation.payoff import break_even, error_curves, hutchinson_equivalent, preparation_solves
 
 _NORMALITY_LEVEL = 0.01
@@ -17,10 +17,16 @@ def findings(assessment: Assessment, most_solves: int) -> dict[str, Any]:
     comparison, deviations = assessment.comparison, assessment.deviations
     curves = error_curves(assessment, most_solves)
     worst = np.argsort(-abs(deviations))[:_WORST_LISTED].tolist()
-    return assessment.summary() | {
+    summary, even = assessment.summary(), break_even(assessment, curves, preparation_solves(assessment))
+    if even.matrices is None and even.reached and summary["verdict"].startswith(LEARNED_WINS):
+        summary["verdict"] = (
+            f"Use {even.baseline}, with about {even.baseline_solves:.0f} solves. The learned probes are the most "
+            f"accurate at {assessment.learned.solves} solves, but with all that they cost they are never repaid."
+        )
+    return summary | {
         "curves": [asdict(each) for each in curves],
         "hutchinson_equivalent": hutchinson_equivalent(curves, assessment.learned.error),
-        "break_even": asdict(break_even(assessment, curves, preparation_solves(assessment))),
+        "break_even": asdict(even),
         "normality": normality(deviations.real),
         "worst": [
             {

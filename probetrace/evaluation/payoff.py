@@ -13,6 +13,7 @@ from probetrace.evaluation.comparison import CONSTANT, HUTCHINSON, Score
 
 # Past this many times the probes' budget, only the baselines that could still catch up are run.
 _WIDE_SURVEY = 4
+_JUMP = 1e-7
 
 
 def error_curves(assessment: Assessment, most_solves: int) -> list[Score]:
@@ -61,7 +62,9 @@ def matching_budget(curves: Sequence[Score], error: float, size: int) -> tuple[s
         place = next((n for n, each in enumerate(points) if each.error <= error), None)
         if place is not None:
             before, after = points[max(place - 1, 0)], points[place]
-            part = math.log(before.error / error) / math.log(before.error / after.error) if place and after.error else 1
+            # An error that falls to rounding has jumped there, so there is nothing to interpolate.
+            smooth = place and after.error > _JUMP * before.error
+            part = math.log(before.error / error) / math.log(before.error / after.error) if smooth else 1
             options.append((name, before.solves ** (1 - part) * after.solves**part, True))
     largest = max(each.solves for each in curves)
     if len(options) == 1 and 2 * largest < size:

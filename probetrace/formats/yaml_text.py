@@ -18,6 +18,8 @@ _BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False,
 _LOOKALIKES = str.maketrans(
     {"\u00a0": " ", "\u2212": "-", "\u201c": '"', "\u201d": '"', "\u200b": None, "\ufeff": None, "\x1a": None}
 )
+# Comments in a Windows code page decode to these controls, which YAML forbids or takes for line ends.
+_LOOKALIKES |= dict.fromkeys(range(0x80, 0xA0), "\ufffd")
 
 
 def parse_yaml(text: str, source: str) -> tuple[Any, dict[str, int]]:

@@ -48,6 +48,9 @@ def validate(learner: Any, logger: Any) -> None:
         return
     deviations = parts.validation.run(learner.model.probes, parts.weights)
     updates, error, bias = learner.progress.history[-1]
+    # The untrained probes' figures would flatten every curve after them.
+    if updates == 0:
+        return
     logger.log_metrics({"held_out/error": error, "held_out/bias": bias}, step=updates)
     if distributed.rank() == 0 and np.isfinite(deviations).all():
         logger.experiment.add_histogram("held_out/deviations", deviations.real, updates, bins=20)
