@@ -184,6 +184,22 @@ def as_operator(
     return sparse
 
 
+def in_double(operator: Operator) -> Operator:
+    """A single-precision matrix in double precision. Any other operator stays as it is."""
+    wide = torch.promote_types(operator.dtype, torch.float64)
+    if wide == operator.dtype or not isinstance(operator, SparseOperator | DenseOperator):
+        return operator
+    widened: Operator
+    if isinstance(operator, DenseOperator):
+        widened = DenseOperator(operator.entries.to(wide), operator.name, operator.hermitian)
+    else:
+        widened = SparseOperator(
+            operator.csr.astype(np.promote_types(operator.csr.dtype, float)), operator.name, operator.device
+        )
+    widened.leaf = operator.leaf
+    return widened
+
+
 def block_diagonal(operators: Sequence[SparseOperator]) -> Tensor:
     """One CSR tensor for many matrices: torch has no batched CSR product on every device."""
     if len(operators) == 1:

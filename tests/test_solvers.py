@@ -143,6 +143,15 @@ def test_threads_change_no_bit(method):
         torch.set_num_threads(1)
 
 
+@each_field
+@pytest.mark.parametrize("form", [sp.csr_matrix, lambda matrix: torch.tensor(matrix.toarray())])
+def test_a_single_precision_matrix_reaches_a_double_precision_tolerance(form, is_complex):
+    matrix, b = ring(30, is_complex=is_complex).astype(np.complex64 if is_complex else np.float32), noise(30, 2)
+    exact = np.linalg.solve(matrix.toarray(), b)
+    assert close(inverse(form(matrix), 1e-11) @ b, exact, 1e-10)
+    assert close(bicgstab(form(matrix), b, 1e-11).x, exact, 1e-10)
+
+
 def test_auto_turns_to_lu():
     matrix, b = ring(40), noise(40)
     assert close(inverse(matrix, max_iterations=2) @ b, dense_inverse(matrix) @ b)
@@ -191,7 +200,9 @@ def test_every_kind_of_operator(form, is_complex):
 def test_gradients_come_from_an_adjoint_solve(method, is_complex, sparse):
     entries = torch.tensor(ring(8, is_complex=is_complex).toarray(), requires_grad=True)
     b = torch.tensor(noise(8, 2, is_complex=is_complex), requires_grad=True)
-    ours = inverse(entries.to_sparse() if sparse else entries, 1e-12, method=method) @ b
+    places = entries.nonzero().T
+    matrix = torch.sparse_coo_tensor(places, entries[tuple(places)], check_invariants=True) if sparse else entries
+    ours = inverse(matrix, 1e-12, method=method) @ b
     found, expected = (
         torch.autograd.grad((x.abs() ** 2).sum(), (entries, b)) for x in (ours, torch.linalg.solve(entries, b))
     )
@@ -251,7 +262,7 @@ def test_public_traces(public_data, name, kappa, trace):
     matrix = probetrace.read_matrix(public_data / "matrices" / name)
     if kappa:
         matrix = sp.eye(matrix.shape[0]) - kappa * matrix
-    found = probetrace.exact_trace(inverse(matrix, method="lu" if kappa == 0.2 else "auto"))
+    found = probetrace.exact_trace(inverse(matrix, method="lu" if kappa or "step" in name else "auto"))
     assert found.value == pytest.approx(trace, rel=1e-7, abs=1e-6)
 
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from probetrace.errors import InputError, SolverError
-from probetrace.matrices import as_operator
+from probetrace.matrices import as_operator, in_double
 from probetrace.operators import CPU, Operator, StoredOperator, as_tensor, zero_with_gradient
 from probetrace.settings import SolverMethod
 from probetrace.solvers.direct import Factorisation
@@ -20,6 +20,7 @@ from probetrace.solvers.iterative import Attempt, attempt_each, norm_ratio
 
 # "auto" turns to LU after a failure only up to this size, beyond which the factors may not fit in memory.
 _LARGEST_FALLBACK = 50_000
+_SINGLE_REACH = 1e-6
 _METHODS = get_args(SolverMethod)
 
 
@@ -141,9 +142,11 @@ def inverse(
     """M^-1 as an operator, to a relative residual of `rtol` (1e-8, or 1e-5 in single precision).
 
     `method` is "bicgstab" (compiled on the CPU, torch elsewhere), "torch", "lu", or "auto": BiCGSTAB, then LU if
-    that fails. `size` is for a matrix that is given as a function.
+    that fails. `size` is for a matrix that is given as a function. A single-precision matrix is solved in double
+    precision if `rtol` needs it.
     """
-    return Inverse(as_operator(matrix, size), method, rtol, max_iterations, jacobi)
+    system = as_operator(matrix, size)
+    return Inverse(in_double(system) if rtol and rtol < _SINGLE_REACH else system, method, rtol, max_iterations, jacobi)
 
 
 def bicgstab(
@@ -172,6 +175,7 @@ def bicgstab(
     inverses = []
     for number, each in enumerate(matrix if many else [matrix]):
         system = as_operator(each, blocks[0].shape[0], name=f"matrix {number}" if many else Operator.name)
+        system = in_double(system) if b.dtype in (torch.float64, torch.complex128) else system
         inverses.append(
             Inverse(system if b.device == CPU else system.to(b.device), method, rtol, max_iterations, jacobi)
         )
