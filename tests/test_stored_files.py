@@ -22,7 +22,7 @@ SHIPPED = {
     "fast_L100": 0.0015,
     "fast_L1000": 4e-5,
     "diffusion_16": 0.05,
-    "anderson": 0.7,
+    "anderson": 0.17,
 }
 
 

@@ -24,7 +24,8 @@ from probetrace.operators import Operator
 
 CONSTANT, HUTCHINSON = "constant guess", "Hutchinson"
 RANDOM_COLOURING, FIXED_COLOURING = "colouring, random signs", "colouring, fixed signs"
-_TUNING_MATRICES = 200
+# Tuning takes as many matrices as this many solved entries allow, within these bounds.
+_TUNING_ENTRIES, _TUNING_MATRICES = 1e8, (16, 200)
 _DENSE_UP_TO, _DENSE_BYTES = 512, 5e8
 
 
@@ -109,7 +110,7 @@ class Comparison:
             trials.append(_Contender(RANDOM_COLOURING, random(colours)))
             for signs in fixed_signs(problem.grid, problem.size, problem.is_complex):
                 trials.append(_Contender(FIXED_COLOURING, fixed(colours, signs), 0))
-        sample = self.splits.calibration[:_TUNING_MATRICES]
+        sample = self.splits.calibration[: int(np.clip(_TUNING_ENTRIES / (problem.size * solves), *_TUNING_MATRICES))]
         deviations = self.tuning_values[: len(sample), None] - self._measure(trials, sample, solves)
         best: dict[str, tuple[float, _Contender]] = {}
         for trial, column in zip(trials, deviations.T, strict=True):
