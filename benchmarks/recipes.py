@@ -27,7 +27,7 @@ ABLATIONS = {
     "Hutchinson labels, 800 vectors": {"labels": {"estimator": "hutchinson", "vectors": 800}, "pool.dense": True},
     "no centring": {"training.centred": False},
     "a random start": {"probes.start": "unit"},
-    "Adam, for the same time": {
+    "Adam, 1500 updates of 8 matrices": {
         "optimizer": {"kind": "Adam", "lr": 0.01},
         "training.updates": 1500,
         "training.batch": 8,
@@ -35,14 +35,15 @@ ABLATIONS = {
     "no symmetries": {"training.symmetries": False, "training.images": 1, "training.batch": 512},
     "no cell": {"probes.cell": [16, 16]},
     "no early stopping": {"training.keep_best": False},
-    "20 matrices, no symmetries": {"pool.size": 20, "training.symmetries": False, "training.images": 1},
-    "the same, no early stopping": {
-        "pool.size": 20,
-        "training.symmetries": False,
-        "training.images": 1,
-        "training.keep_best": False,
-    },
 }
+SCARCE = {
+    "pool": {"size": 50, "dense": True},
+    "labels": {"estimator": "hutchinson", "vectors": 800},
+    "training.symmetries": False,
+    "training.images": 1,
+}
+ABLATIONS["50 matrices, Hutchinson labels, no symmetries"] = SCARCE
+ABLATIONS["the same, no early stopping"] = SCARCE | {"training.keep_best": False}
 
 
 def fitted(config: str, folder: Path, changes: dict) -> dict:
@@ -55,11 +56,15 @@ def ablation(work: Path) -> None:
         cache = {"labels.cache": str(work / "diffusion.sqlite")}
         summary = fitted("diffusion_16", work / f"ablation_{number}", shared | changes | cache)
         print(f"{name}: {summary['error']:.3g} +- {summary['error_uncertainty']:.1g}", flush=True)
+    summary = fitted("fast_L1000", work / "ablation_ring", {"probes.start": "unit"})
+    print(f"fast_L1000 from a random start: {summary['error']:.3g} +- {summary['error_uncertainty']:.1g}")
 
 
 def economy(work: Path) -> None:
     summary = fitted(
-        "fast_L100", work / "four_probes", {"probes.count": 4, "optimizer.damping": 0.01, "holdout.test": 2000}
+        "fast_L100",
+        work / "four_probes",
+        {"probes.count": 4, "optimizer.damping": 0.01, "training.updates": 300, "holdout.test": 2000},
     )
     paper = json.loads((SHIPPED / "paper_L100" / "summary.json").read_text())["training_solves"]
     solves = summary["training_solves"] + summary["calibration_solves"]

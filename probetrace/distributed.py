@@ -1,8 +1,10 @@
 """Sharing work among the processes that `torchrun` started. With one process every function is trivial."""
 
 import os
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
@@ -16,6 +18,9 @@ from probetrace.parallel import thread_map
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+# A first guess of the multiplications in a second, and the most items that one worker takes at a time.
+_WORK_PER_SECOND, _LONGEST_GROUP = 1e9, 512
 
 
 def choose_device(name: str) -> torch.device:
@@ -112,17 +117,22 @@ def sharded_map(
     Items go in groups of about a second's work. After each, `on_group` may store the results and a signal may stop it.
     """
     workers = world_size() * (torch.get_num_threads() if threads else 1)
-    length = workers * int(min(max(1e9 // work_per_item, 1), 128))
+    each = int(min(max(_WORK_PER_SECOND // work_per_item, 1), _LONGEST_GROUP))
     results: list[Result] = []
+
+    def timed_share(group: Sequence[Item]) -> tuple[list[Result], float]:
+        mine, start = group[share(len(group))], time.perf_counter()
+        return thread_map(function, mine, work_per_item * len(mine) if threads else 0), time.perf_counter() - start
+
     with progress_bar(description, len(items), " matrices", leave=False, delay=2) as bar:
-        for start in range(0, len(items), length):
-            group = items[start : start + length]
-            mine = group[share(len(group))]
-            work = work_per_item * len(mine) if threads else 0
-            done = [result for part in gathered(lambda: thread_map(function, mine, work)) for result in part]  # noqa: B023
+        while group := items[len(results) : len(results) + workers * each]:
+            parts, seconds = zip(*gathered(partial(timed_share, group)), strict=True)
+            done = [result for part in parts for result in part]
             if on_group is not None:
                 on_group(group, done)
             results += done
             bar.update(len(group))
             stop_if_interrupted()
+            # Every rank sees the same times, so all choose the same next length.
+            each = int(min(max(each / max(*seconds, 1e-3), 1), _LONGEST_GROUP))
     return results

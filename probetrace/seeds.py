@@ -1,6 +1,7 @@
 """Random numbers as pure functions of (seed, purpose, counter), so that any run can resume at any point."""
 
 import zlib
+from functools import lru_cache
 
 import numpy as np
 
@@ -14,10 +15,14 @@ def scramble(state: np.ndarray) -> np.ndarray:
     return state ^ (state >> np.uint64(31))
 
 
+@lru_cache(maxsize=64)
+def _origin(seed: int, purpose: str) -> np.ndarray:
+    return scramble(scramble(np.array([seed % 2**64], np.uint64) + GOLDEN) ^ np.uint64(zlib.crc32(purpose.encode())))
+
+
 def keys(seed: int, purpose: str, counters: np.ndarray) -> np.ndarray:
     """An independent 64-bit number for each counter."""
-    start = scramble(scramble(np.array([seed % 2**64], np.uint64) + GOLDEN) ^ np.uint64(zlib.crc32(purpose.encode())))
-    return scramble(start + np.asarray(counters).astype(np.uint64) * GOLDEN)
+    return scramble(_origin(seed, purpose) + np.asarray(counters).astype(np.uint64) * GOLDEN)
 
 
 def choices(seed: int, purpose: str, counters: np.ndarray, among: int) -> np.ndarray:

@@ -18,7 +18,7 @@ from probetrace.training.pool import Pool
 
 _NO_PLAN = Plan(*[np.empty(0, np.uint32)] * len(Plan._fields))
 # Matrices are generated this many entries at a time, to stay in the cache.
-_ENTRIES = 2**16
+_ENTRIES = 2**18
 
 
 class FusedUpdates:
@@ -64,14 +64,16 @@ class FusedUpdates:
         if state.get("momentum_buffer") is None:
             state["momentum_buffer"] = torch.zeros_like(weights)
         tensors = weights.detach(), state["momentum_buffer"]
-        probes, buffer = (each.numpy().T.copy() for each in tensors)
+        probes, buffer = (each.T.clone(memory_format=torch.contiguous_format).numpy() for each in tensors)
         rates = np.concatenate([[group.get("previous_lr", rates[0])], rates])
+        # torch aligns its arrays to cache lines, as the SIMD loops want; numpy does not.
+        solutions = torch.empty(2, *probes.shape, dtype=weights.dtype, device="cpu").numpy()
         solver, labels, totals = self.solver, labels.astype(probes.dtype), np.zeros(2)
         done, length = 0, max(_ENTRIES // len(self.pattern.values), 1)
         while done < len(indices):
             entries = self.ensemble.entries(indices[done : done + length])
             made = _updates(
-                (probes, buffer, totals),
+                (probes, buffer, solutions, totals),
                 (entries, labels[done:], rates[done:]),
                 (self.pattern, self.transposed, self.plan, shadow_residual(len(probes))),
                 (float(group["momentum"]), ceiling, solver.rtol, solver.max_iterations, self.real, solver.hermitian),
@@ -87,13 +89,12 @@ class FusedUpdates:
 
 @kernel
 def _updates(state: tuple, samples: tuple, structure: tuple, options: tuple) -> int:
-    probes, buffer, totals = state
+    probes, buffer, solutions, totals = state
     entries, labels, rates = samples
     pattern, transposed, plan, shadow = structure
     momentum, ceiling, rtol, limit, real, hermitian = options
     count = probes.shape[1]
-    forward = np.empty_like(probes)
-    backward = forward if hermitian else np.empty_like(probes)
+    forward, backward = solutions[0], solutions[0 if hermitian else 1]
     adjoint = Csr(transposed.starts, transposed.columns, np.empty_like(entries[0]))
     tolerances, residuals, iterations = np.full(count, rtol), np.zeros((2, count)), np.zeros((2, count), np.int64)
     p, y, z, velocity = probes.ravel(), forward.ravel(), backward.ravel(), buffer.ravel()
