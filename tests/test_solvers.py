@@ -1,5 +1,9 @@
 """One suite for the three solvers, against dense solves."""
 
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -275,3 +279,14 @@ def test_nearly_singular_public_traces_are_right_or_refused(public_data, name, t
         assert "singular" in str(refusal)
     else:
         assert value == pytest.approx(trace, rel=1e-4)
+
+
+def test_freshly_compiled_and_cached_kernels_give_the_same_bits(tmp_path):
+    """A first run compiles its kernels, and its resumed run loads them."""
+    code = (
+        "import numpy, probetrace, support; matrix = support.ring(24, is_complex=True);"
+        "print([(probetrace.inverse(matrix, method=m) @ numpy.eye(24)).tobytes().hex() for m in ('bicgstab', 'lu')])"
+    )
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    compiled, cached = (subprocess.check_output([sys.executable, "-c", code], env=environment) for _ in range(2))
+    assert compiled == cached

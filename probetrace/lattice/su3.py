@@ -12,8 +12,8 @@ Matrix = tuple[complex, ...]
 
 ZERO = (0j,) * 9
 
-inlined = numba.njit(fastmath=True, forceinline=True, error_model="numpy")
-compiled = numba.njit(fastmath=True, cache=True, nogil=True, error_model="numpy")
+inlined = numba.njit(forceinline=True, error_model="numpy")
+compiled = numba.njit(cache=True, nogil=True, error_model="numpy")
 
 
 @inlined

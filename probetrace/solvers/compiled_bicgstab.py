@@ -30,7 +30,7 @@ from probetrace.solvers.lanes import (
 from probetrace.solvers.shadow import SHADOW_OFFSETS, SMALLEST_COSINE, STALE_RESTARTS
 
 # Not cached on their own: each operator's kernel caches its copy.
-_generic = njit(nogil=True, error_model="numpy", fastmath={"contract"})
+_generic = njit(nogil=True, error_model="numpy")
 
 
 def _begin_product(system: Any, source: np.ndarray, target: np.ndarray) -> None:

@@ -17,11 +17,11 @@ from numba.extending import models, overload, register_model
 
 WIDTH = 8
 intrinsic: Callable[[Any], Any] = extending.intrinsic
-kernel: Callable[[Any], Any] = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+# No fastmath: with it, code that was just compiled and code from the cache round differently, and a resume is not exact.
+kernel: Callable[[Any], Any] = njit(cache=True, nogil=True, error_model="numpy")
 #: Options for a function that is called for each row: it is inlined, and counts no references to its arrays.
 INLINED: Any = {"forceinline": True, "_nrt": False}
 
-_FUSE = ("contract",)
 _INDEX = ir.IntType(32)
 
 
@@ -77,7 +77,7 @@ def _arithmetic(rule: Callable[[Any, list[Any], list[Any]], list[Any]]) -> Any:
 
 
 def _add(builder: Any, a: list[Any], b: list[Any]) -> list[Any]:
-    return [builder.fadd(x, y, flags=_FUSE) for x, y in zip(a, b, strict=False)] + a[len(b) :] + b[len(a) :]
+    return [builder.fadd(x, y) for x, y in zip(a, b, strict=False)] + a[len(b) :] + b[len(a) :]
 
 
 def _subtract(builder: Any, a: list[Any], b: list[Any]) -> list[Any]:
@@ -85,10 +85,17 @@ def _subtract(builder: Any, a: list[Any], b: list[Any]) -> list[Any]:
 
 
 def _multiply(builder: Any, a: list[Any], b: list[Any]) -> list[Any]:
-    terms = [builder.fmul(x, y, flags=_FUSE) for x in a for y in b]
-    if len(terms) < 4:
-        return terms
-    return [builder.fsub(terms[0], terms[3], flags=_FUSE), builder.fadd(terms[1], terms[2], flags=_FUSE)]
+    if len(a) + len(b) < 4:
+        return [builder.fmul(x, y) for x in a for y in b]
+    real = _multiply_add(builder, builder.fneg(a[1]), b[1], builder.fmul(a[0], b[0]))
+    return [real, _multiply_add(builder, a[1], b[0], builder.fmul(a[0], b[1]))]
+
+
+def _multiply_add(builder: Any, x: Any, y: Any, z: Any) -> Any:
+    """x y + z, in one instruction on any processor that has it."""
+    name = f"llvm.fmuladd.v{WIDTH}{x.type.element.intrinsic_name}"
+    function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(x.type, [x.type] * 3), name)
+    return builder.call(function, [x, y, z])
 
 
 def _register(symbols: tuple[Any, ...], compute: Any) -> None:
@@ -129,7 +136,7 @@ def abs2(_: Any, value: Any) -> Any:
     """Squared moduli, as real lanes."""
 
     def rule(builder: Any, parts: list[Any]) -> list[Any]:
-        squares = [builder.fmul(part, part, flags=_FUSE) for part in parts]
+        squares = [builder.fmul(part, part) for part in parts]
         return _add(builder, squares[:1], squares[1:])
 
     return Lanes(value.real)(value), _unary(value, rule)

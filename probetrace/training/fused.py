@@ -5,12 +5,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 import torch
-from numba import njit
 
 from probetrace.ensembles.generated import GeneratedEnsemble
 from probetrace.solvers.csr import Csr, as_csr, csr_bicgstab
 from probetrace.solvers.inverse import Inverse
-from probetrace.solvers.lanes import kernel
+from probetrace.solvers.lanes import WIDTH, conj, kernel, lane, read, zero
 from probetrace.solvers.lu import lu_columns, planned_factors
 from probetrace.solvers.ordering import Plan, plan_for
 from probetrace.solvers.shadow import shadow_residual
@@ -127,9 +126,13 @@ def _updates(state: tuple, samples: tuple, structure: tuple, options: tuple) -> 
     return len(entries)
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+@kernel
 def _dot(left: np.ndarray, right: np.ndarray) -> Any:
-    total = 0 * left[0]
-    for i in range(len(left)):
+    whole, sums, total = len(left) // WIDTH * WIDTH, zero(left), 0 * left[0]
+    for i in range(0, whole, WIDTH):
+        sums += conj(read(left, i)) * read(right, i)
+    for j in range(WIDTH):
+        total += lane(sums, j)
+    for i in range(whole, len(left)):
         total += np.conj(left[i]) * right[i]
     return total
