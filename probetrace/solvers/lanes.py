@@ -17,7 +17,7 @@ from numba.extending import models, overload, register_model
 
 WIDTH = 8
 intrinsic: Callable[[Any], Any] = extending.intrinsic
-# No fastmath: with it, code that was just compiled and code from the cache round differently, and a resume is not exact.
+# No fastmath: with it, freshly compiled and cached code round differently, and a resume is not exact.
 kernel: Callable[[Any], Any] = njit(cache=True, nogil=True, error_model="numpy")
 #: Options for a function that is called for each row: it is inlined, and counts no references to its arrays.
 INLINED: Any = {"forceinline": True, "_nrt": False}
