@@ -152,6 +152,12 @@ class _Applied(torch.autograd.Function):
         return (pulled if ctx.dtype.is_complex else pulled.real).to(ctx.dtype), None, None
 
 
+def apply_together(operators: Sequence[Operator], blocks: Tensor, adjoint: bool = False) -> Tensor:
+    """Operator i on `blocks[i]`, in their class's own batched way if they share one."""
+    kinds = {type(each) for each in operators}
+    return (kinds.pop() if len(kinds) == 1 else Operator).apply_each(operators, blocks, adjoint)
+
+
 def zero_with_gradient(matrix: Tensor, block: Tensor) -> Tensor:
     """Zeros that have the gradient of `matrix @ block` with respect to the matrix."""
     block = block.detach().to(matrix.device)

@@ -43,10 +43,14 @@ def _combinations(arguments: argparse.Namespace) -> dict[str, dict[str, Any]]:
         dict(zip(varied, values, strict=True))
         for values in (zip(*lists, strict=True) if arguments.paired else itertools.product(*lists))
     ]
-    named = {re.sub(r"[^\w.=,+-]+", "_", _label(each).replace(" ", "")): each for each in combinations}
+    named = {_file_name(_label(each).replace(" ", "")): each for each in combinations}
     if len(named) < len(combinations):
         raise InputError("--vary lists the same value twice")
     return named
+
+
+def _file_name(text: str) -> str:
+    return re.sub(r"[^\w.=,+-]+", "_", text)
 
 
 def _label(combination: dict[str, Any]) -> str:
@@ -77,7 +81,7 @@ def _sweep(arguments: argparse.Namespace) -> None:
                 for key, value in combinations[name].items()
                 if key.lower().startswith(("ensemble", "target"))
             }
-            cache = re.sub(r"[^\w.=,+-]+", "_", f"labels {_label(source)}".strip())
+            cache = _file_name(f"labels {_label(source)}".strip())
             config.settings.labels.cache = config.settings.labels.cache or str(out / f"{cache}.sqlite")
             folder = RunFolder(out / name)
             try:

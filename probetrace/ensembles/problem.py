@@ -40,6 +40,11 @@ class Problem:
         if settings.geometry is not None:
             self.grid, self._declared = declared_geometry(settings.geometry, self.size)
 
+    @property
+    def traces_are_real(self) -> bool:
+        """Because the matrices are real, or although they are complex."""
+        return self.real_trace or not self.is_complex
+
     def symmetries(self) -> list[Symmetry]:
         return self.ensemble.symmetries() if self._declared is None else self._declared
 

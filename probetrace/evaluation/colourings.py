@@ -35,7 +35,7 @@ class ColouringSearch:
         total, squares = np.zeros((size, size), complex), np.zeros((size, size))
         for index in self.sample:
             entries = dense_entries(self.problem.operator(index)).numpy()
-            if self.problem.real_trace or not self.problem.is_complex:
+            if self.problem.traces_are_real:
                 entries = entries + entries.conj().T
             total += entries
             squares += abs(entries) ** 2

@@ -61,7 +61,7 @@ class Comparison:
         self, problem: Problem, splits: Splits, calibration: Sequence[Estimate], test: Sequence[Estimate]
     ) -> None:
         self.problem, self.splits = problem, splits
-        self.real = problem.real_trace or not problem.is_complex
+        self.real = problem.traces_are_real
         self.tuning_values = reference_arrays(calibration, self.real)[0]
         self.values, self.noise = reference_arrays(test, self.real)
         self.search = ColouringSearch(problem, splits.calibration)

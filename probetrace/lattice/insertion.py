@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from probetrace.errors import InputError
-from probetrace.operators import Operator
+from probetrace.operators import Operator, apply_together
 
 
 class SpinInsertion(Operator):
@@ -49,9 +49,9 @@ class SpinInsertion(Operator):
             return torch.stack([each._rotate(block, adjoint) for each, block in zip(operators, blocks, strict=True)])
 
         inner = [each.operator for each in operators]
-        kinds = {type(each) for each in inner}
-        together = (kinds.pop() if len(kinds) == 1 else Operator).apply_each
-        return together(inner, rotate_each(blocks.detach()), True) if adjoint else rotate_each(together(inner, blocks))
+        if adjoint:
+            return apply_together(inner, rotate_each(blocks.detach()), adjoint=True)
+        return rotate_each(apply_together(inner, blocks))
 
     def to(self, device: torch.device) -> Operator:
         moved = self.operator.to(device)

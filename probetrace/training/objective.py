@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from probetrace.ensembles.symmetry import SymmetryTable
-from probetrace.operators import Operator
+from probetrace.operators import Operator, apply_together
 from probetrace.training.tying import CellTying
 
 
@@ -76,8 +76,7 @@ class Batch:
         # All images of one matrix go through it side by side.
         matrices, (_, size, probes) = len(self.operators), vectors.shape
         wide = vectors.unflatten(0, (matrices, -1)).transpose(1, 2).flatten(2)
-        kinds = {type(each) for each in self.operators}
-        result = (kinds.pop() if len(kinds) == 1 else Operator).apply_each(self.operators, wide, adjoint)
+        result = apply_together(self.operators, wide, adjoint)
         self.columns += len(vectors) * probes
         return result.to(vectors.dtype).unflatten(2, (-1, probes)).transpose(1, 2).reshape(-1, size, probes)
 

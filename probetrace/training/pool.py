@@ -51,7 +51,7 @@ class Pool:
         self.grid = None if problem.grid is None else replace(problem.grid, copies=1)
         real = torch.float32 if settings.training.precision == "single" else torch.float64
         self.dtype = real.to_complex() if problem.is_complex else real
-        self.real = problem.real_trace or not problem.is_complex
+        self.real = problem.traces_are_real
         self.method = labeller.for_training(splits.pool)
 
         budget, dense_bytes = settings.pool.memory_gb * 1e9, self.size**2 * self.dtype.itemsize
