@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 import probetrace
-from probetrace.ensembles.ring import Ring
+from probetrace.data.generated.ring import Ring
 
 SOLVES, TRIALS = 24, 1500
 

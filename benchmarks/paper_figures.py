@@ -9,9 +9,9 @@ from scipy import stats
 
 import probetrace
 from probetrace import sweep
-from probetrace.ensembles.ring import Ring
-from probetrace.estimators.hutchinson import noise_average
-from probetrace.evaluation.plots import draw_histogram, new_figure
+from probetrace.data.generated.ring import Ring
+from probetrace.estimators.baselines.hutchinson import noise_average
+from probetrace.runs.plots import draw_histogram, new_figure
 
 ROOT = Path(__file__).parent.parent
 FIGURES = ROOT / "docs" / "figures"

@@ -14,10 +14,10 @@ from pathlib import Path
 import torch
 import torch.distributed as dist
 
-from probetrace import distributed
-from probetrace.catalogue import open_problem
-from probetrace.config import make_config
-from probetrace.evaluation.labels import Labeller, Method
+from probetrace.base import distributed
+from probetrace.data.labels import Labeller, Method
+from probetrace.runs.catalogue import open_problem
+from probetrace.runs.config import make_config
 
 METHOD, LABELS, ROUNDS = Method("hutchinson", 1600), 384, 5
 

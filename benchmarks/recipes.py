@@ -11,13 +11,13 @@ import numpy as np
 
 import probetrace
 from probetrace import report
-from probetrace.config import read_config
-from probetrace.ensembles.diffusion import Diffusion
+from probetrace.data.generated.diffusion import Diffusion
 from probetrace.evaluation.assessment import LEARNED
 from probetrace.evaluation.comparison import Score
-from probetrace.evaluation.folder import RunFolder
-from probetrace.evaluation.plots import draw_errors, new_figure
-from probetrace.training.run import run
+from probetrace.runs.config import read_config
+from probetrace.runs.folder import RunFolder
+from probetrace.runs.plots import draw_errors, new_figure
+from probetrace.runs.run import run
 
 ROOT = Path(__file__).parent.parent
 SHIPPED = ROOT / "lightning_logs"

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import bicgstab as scipy_bicgstab
 from timing import seconds_each
 
 import probetrace
-from probetrace.ensembles.ring import Ring
+from probetrace.data.generated.ring import Ring
 
 RTOL = 1e-8
 

@@ -16,13 +16,13 @@ import torch
 from scipy.sparse.linalg import bicgstab
 from torch.utils.data import DataLoader
 
-from probetrace.catalogue import open_problem
-from probetrace.config import make_config
-from probetrace.ensembles.ring import Ring
-from probetrace.ensembles.splits import split
-from probetrace.evaluation.labels import Labeller
+from probetrace.data.generated.ring import Ring
+from probetrace.data.labels import Labeller
+from probetrace.data.splits import split
+from probetrace.runs.catalogue import open_problem
+from probetrace.runs.config import make_config
+from probetrace.runs.setup import Setup
 from probetrace.training.loop import train
-from probetrace.training.setup import Setup
 
 RTOL = 1e-8
 

@@ -7,50 +7,50 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from probetrace.checkpoint import load as load
-    from probetrace.checkpoint import save as save
-    from probetrace.errors import InputError as InputError
-    from probetrace.errors import ProbetraceError as ProbetraceError
-    from probetrace.errors import ProbetraceWarning as ProbetraceWarning
-    from probetrace.errors import SolverError as SolverError
-    from probetrace.estimators.colouring import colour_rows as colour_rows
-    from probetrace.estimators.colouring import colouring as colouring
-    from probetrace.estimators.colouring import colouring_probes as colouring_probes
-    from probetrace.estimators.dilution import dilution as dilution
-    from probetrace.estimators.dilution import hierarchical as hierarchical
-    from probetrace.estimators.exact import exact_trace as exact_trace
-    from probetrace.estimators.hutchinson import hutchinson as hutchinson
-    from probetrace.estimators.hutchpp import hutchpp as hutchpp
-    from probetrace.estimators.result import Estimate as Estimate
-    from probetrace.estimators.xtrace import xtrace as xtrace
+    from probetrace.base.errors import InputError as InputError
+    from probetrace.base.errors import ProbetraceError as ProbetraceError
+    from probetrace.base.errors import ProbetraceWarning as ProbetraceWarning
+    from probetrace.base.errors import SolverError as SolverError
+    from probetrace.base.grid import Grid as Grid
+    from probetrace.estimators.baselines.colouring import colour_rows as colour_rows
+    from probetrace.estimators.baselines.colouring import colouring as colouring
+    from probetrace.estimators.baselines.colouring import colouring_probes as colouring_probes
+    from probetrace.estimators.baselines.dilution import dilution as dilution
+    from probetrace.estimators.baselines.dilution import hierarchical as hierarchical
+    from probetrace.estimators.baselines.exact import exact_trace as exact_trace
+    from probetrace.estimators.baselines.hutchinson import hutchinson as hutchinson
+    from probetrace.estimators.baselines.hutchpp import hutchpp as hutchpp
+    from probetrace.estimators.baselines.xtrace import xtrace as xtrace
+    from probetrace.estimators.checkpoint import load as load
+    from probetrace.estimators.checkpoint import save as save
+    from probetrace.estimators.estimate import Estimate as Estimate
+    from probetrace.estimators.probes import ProbeModule as ProbeModule
     from probetrace.evaluation.calibration import calibrate as calibrate
     from probetrace.evaluation.unbiased import correction_subset as correction_subset
     from probetrace.evaluation.unbiased import unbiased_mean as unbiased_mean
     from probetrace.formats.matrix import read_matrix as read_matrix
-    from probetrace.grid import Grid as Grid
-    from probetrace.matrices import as_operator as as_operator
-    from probetrace.probes import ProbeModule as ProbeModule
-    from probetrace.solvers.inverse import bicgstab as bicgstab
-    from probetrace.solvers.inverse import inverse as inverse
+    from probetrace.linalg.inverse import bicgstab as bicgstab
+    from probetrace.linalg.inverse import inverse as inverse
+    from probetrace.linalg.matrices import as_operator as as_operator
 
 # Imported at first use, so that a command's --help does not wait for torch.
 _NAMES = {
-    "checkpoint": ("load", "save"),
-    "errors": ("InputError", "ProbetraceError", "ProbetraceWarning", "SolverError"),
-    "estimators.colouring": ("colour_rows", "colouring", "colouring_probes"),
-    "estimators.dilution": ("dilution", "hierarchical"),
-    "estimators.exact": ("exact_trace",),
-    "estimators.hutchinson": ("hutchinson",),
-    "estimators.hutchpp": ("hutchpp",),
-    "estimators.result": ("Estimate",),
-    "estimators.xtrace": ("xtrace",),
+    "estimators.checkpoint": ("load", "save"),
+    "base.errors": ("InputError", "ProbetraceError", "ProbetraceWarning", "SolverError"),
+    "estimators.baselines.colouring": ("colour_rows", "colouring", "colouring_probes"),
+    "estimators.baselines.dilution": ("dilution", "hierarchical"),
+    "estimators.baselines.exact": ("exact_trace",),
+    "estimators.baselines.hutchinson": ("hutchinson",),
+    "estimators.baselines.hutchpp": ("hutchpp",),
+    "estimators.estimate": ("Estimate",),
+    "estimators.baselines.xtrace": ("xtrace",),
     "evaluation.calibration": ("calibrate",),
     "evaluation.unbiased": ("correction_subset", "unbiased_mean"),
     "formats.matrix": ("read_matrix",),
-    "grid": ("Grid",),
-    "matrices": ("as_operator",),
-    "probes": ("ProbeModule",),
-    "solvers.inverse": ("bicgstab", "inverse"),
+    "base.grid": ("Grid",),
+    "linalg.matrices": ("as_operator",),
+    "estimators.probes": ("ProbeModule",),
+    "linalg.inverse": ("bicgstab", "inverse"),
 }
 _HOMES = {name: module for module, names in _NAMES.items() for name in names}
 __all__ = sorted(_HOMES)

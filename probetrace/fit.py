@@ -1,40 +1,6 @@
-"""Learn probes from a configuration, calibrate them, and compare them with the baselines.
+"""`python -m probetrace.fit`"""
 
-The run's folder gets last.ckpt, config.yaml, summary.json, the label cache and TensorBoard events.
-`python -m probetrace.example` lists configurations to start from.
-"""
-
-import argparse
-import sys
-from collections.abc import Sequence
-from pathlib import Path
-
-from probetrace import cli
-
-
-def main(argv: Sequence[str] | None = None) -> int:
-    parser = cli.make_parser("fit", __doc__)
-    cli.add_config_arguments(parser)
-    parser.add_argument("--out", type=Path, metavar="DIR", help="the run's folder (default: new, in lightning_logs/)")
-    parser.add_argument("--resume", action="store_true", help="go on from the folder's checkpoint, bit for bit")
-    arguments = parser.parse_args(argv)
-    return cli.exit_status(lambda: _fit(arguments))
-
-
-def _fit(arguments: argparse.Namespace) -> None:
-    from probetrace.config import read_config
-
-    config = read_config(arguments.config, cli.overrides_of(arguments))
-
-    from probetrace.evaluation.assessment import closing_lines
-    from probetrace.evaluation.folder import RunFolder
-    from probetrace.training.run import run
-
-    folder = RunFolder(arguments.out, arguments.config.stem)
-    with cli.working(config.settings.device):
-        summary = run(config, folder, arguments.resume)
-    cli.say(f"{closing_lines(summary)}\nCheckpoint: {folder.checkpoint}")
-
+from probetrace.commands.fit import main
 
 if __name__ == "__main__":
-    sys.exit(main())
+    raise SystemExit(main())

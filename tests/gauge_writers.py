@@ -5,7 +5,7 @@ import zlib
 
 import numpy as np
 
-from probetrace.lattice.field import GaugeField
+from probetrace.lattice.fields.field import GaugeField
 
 
 def random_unitary(rng, shape, colours, spread=None):

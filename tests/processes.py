@@ -11,7 +11,7 @@ import torch
 from probetrace import fit
 
 _context = multiprocessing.get_context("forkserver")
-_context.set_forkserver_preload(["probetrace.training.loop", "probetrace.training.run", "processes"])
+_context.set_forkserver_preload(["probetrace.training.loop", "probetrace.runs.run", "processes"])
 PATIENCE = 120
 
 

@@ -11,11 +11,11 @@ import torch
 import yaml
 
 from probetrace import fit
-from probetrace.catalogue import open_problem
-from probetrace.config import make_config
-from probetrace.ensembles.splits import split
-from probetrace.evaluation.labels import Labeller
-from probetrace.training.setup import Setup
+from probetrace.data.labels import Labeller
+from probetrace.data.splits import split
+from probetrace.runs.catalogue import open_problem
+from probetrace.runs.config import make_config
+from probetrace.runs.setup import Setup
 
 ROOT = Path(__file__).parent.parent
 TINY = {

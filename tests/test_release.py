@@ -15,11 +15,12 @@ import torch
 from support import ROOT, dense_inverse, refusal, ring
 
 import probetrace
-from probetrace import checkpoint, fit, lattice, report, sources
-from probetrace.catalogue import KINDS
-from probetrace.evaluation import label_cache
-from probetrace.evaluation.labels import Labeller
-from probetrace.settings import Geometry, Settings
+from probetrace import fit, lattice, report, sources
+from probetrace.data import label_cache
+from probetrace.data.labels import Labeller
+from probetrace.estimators import checkpoint
+from probetrace.runs.catalogue import KINDS
+from probetrace.runs.settings import Geometry, Settings
 
 FIXTURES = ROOT / "tests" / "fixtures"
 SURFACE = json.loads((FIXTURES / "release_1_surface.json").read_text())

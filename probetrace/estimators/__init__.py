@@ -1,1 +1,1 @@
-"""Trace estimators that need no training. Each returns an `Estimate`, and counts its budget in solves."""
+"""`ProbeModule` and every rival behind one interface, and their checkpoint."""

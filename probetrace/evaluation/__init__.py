@@ -1,1 +1,1 @@
-"""Labels, calibration, the unbiased mean, and comparisons with other estimators."""
+"""Calibration, the unbiased mean, and comparisons among estimators."""

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from probetrace.ensembles.problem import Problem
-from probetrace.ensembles.splits import Splits, spread
-from probetrace.estimators.result import Estimate
+from probetrace.data.labels import EXACT_UP_TO, Labeller, Method
+from probetrace.data.problem import Problem
+from probetrace.data.splits import Splits, spread
+from probetrace.estimators.estimate import Estimate
+from probetrace.estimators.probes import ProbeModule
 from probetrace.evaluation.calibration import calibrate_from_forms, forms_of, reference_arrays
 from probetrace.evaluation.comparison import Comparison, Score, score
-from probetrace.evaluation.labels import EXACT_UP_TO, Labeller, Method
-from probetrace.probes import ProbeModule
 
 LEARNED = "learned probes"
 LEARNED_WINS = f"Use the {LEARNED}"

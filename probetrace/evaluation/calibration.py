@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from scipy import stats
 
-from probetrace.errors import InputError
-from probetrace.estimators.result import Estimate
-from probetrace.probes import ProbeModule
+from probetrace.base.errors import InputError
+from probetrace.estimators.estimate import Estimate
+from probetrace.estimators.probes import ProbeModule
 
 _ONE_SIGMA = stats.norm.cdf(1)
 _FALSE_FLAGS, _WIDEST_REACH = 1e-7, 30

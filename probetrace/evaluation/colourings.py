@@ -4,14 +4,14 @@ from functools import cached_property
 
 import numpy as np
 
-from probetrace import seeds
-from probetrace.ensembles.problem import Problem
-from probetrace.ensembles.splits import spread
-from probetrace.estimators.colour_search import annealed_colours
-from probetrace.estimators.colouring import ranked_colourings, regular_colourings
-from probetrace.estimators.exact import dense_entries
-from probetrace.estimators.probing import noise_block
-from probetrace.grid import Grid
+from probetrace.base import seeds
+from probetrace.base.grid import Grid
+from probetrace.data.problem import Problem
+from probetrace.data.splits import spread
+from probetrace.estimators.baselines.colour_search import annealed_colours
+from probetrace.estimators.baselines.colouring import ranked_colourings, regular_colourings
+from probetrace.estimators.baselines.exact import dense_entries
+from probetrace.estimators.baselines.probing import noise_block
 
 _MEASURED_UP_TO = 3072
 _SCORED_ROWS = 256

@@ -7,20 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from probetrace import seeds
-from probetrace.ensembles.problem import Problem
-from probetrace.ensembles.splits import Splits
-from probetrace.estimators.colouring import colouring, signed_sum
-from probetrace.estimators.dilution import dilution, hierarchical
-from probetrace.estimators.exact import dense_entries
-from probetrace.estimators.hutchinson import hutchinson
-from probetrace.estimators.hutchpp import hutchpp
-from probetrace.estimators.result import Estimate
-from probetrace.estimators.xtrace import xtrace
+from probetrace.base import seeds
+from probetrace.data.problem import Problem
+from probetrace.data.splits import Splits
+from probetrace.estimators.baselines.colouring import colouring, signed_sum
+from probetrace.estimators.baselines.dilution import dilution, hierarchical
+from probetrace.estimators.baselines.exact import dense_entries
+from probetrace.estimators.baselines.hutchinson import hutchinson
+from probetrace.estimators.baselines.hutchpp import hutchpp
+from probetrace.estimators.baselines.xtrace import xtrace
+from probetrace.estimators.estimate import Estimate
 from probetrace.evaluation.calibration import reference_arrays
 from probetrace.evaluation.colourings import ColouringSearch, fixed_signs
-from probetrace.matrices import DenseOperator
-from probetrace.operators import Operator
+from probetrace.linalg.matrices import DenseOperator
+from probetrace.linalg.operators import Operator
 
 CONSTANT, HUTCHINSON = "constant guess", "Hutchinson"
 RANDOM_COLOURING, FIXED_COLOURING = "colouring, random signs", "colouring, fixed signs"

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from probetrace.ensembles.splits import spread
+from probetrace.data.splits import spread
 from probetrace.evaluation.assessment import Assessment
 from probetrace.evaluation.comparison import CONSTANT, HUTCHINSON, Score
 

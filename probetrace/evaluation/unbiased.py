@@ -9,8 +9,8 @@ from typing import Any, Literal, NamedTuple, get_args
 import numpy as np
 from scipy import signal, stats
 
-from probetrace.ensembles.splits import spread
-from probetrace.errors import InputError, ProbetraceWarning
+from probetrace.base.errors import InputError, ProbetraceWarning
+from probetrace.data.splits import spread
 
 Subset = Literal["first", "random", "even"]
 # Sokal's rule: correlations are summed up to this many autocorrelation times.

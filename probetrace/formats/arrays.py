@@ -10,7 +10,7 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
-from probetrace.errors import InputError
+from probetrace.base.errors import InputError
 from probetrace.formats.limits import require_memory
 from probetrace.formats.text import open_binary
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.sparse import coo_matrix, csr_matrix
 
-from probetrace.errors import InputError
+from probetrace.base.errors import InputError
 from probetrace.formats.limits import require_memory
 
 MAX_DIMENSION = 2**31 - 1

@@ -6,7 +6,7 @@ import io
 import zlib
 from typing import BinaryIO
 
-from probetrace.errors import InputError
+from probetrace.base.errors import InputError
 from probetrace.formats.limits import require_memory
 
 # Neither format states its expanded size reliably. Sparse matrices shrink 2 to 20 times; a small dense file that is

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import psutil
 
-from probetrace.errors import InputError
+from probetrace.base.errors import InputError
 
 _CGROUP_MEMBERSHIP = Path("/proc/self/cgroup")
 _CGROUP_ROOT = Path("/sys/fs/cgroup")

@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from probetrace.errors import InputError
+from probetrace.base.errors import InputError
 from probetrace.formats.canonical import complex_from_parts, expand_pointers, from_dense, from_entries
 from probetrace.formats.compression import MAX_DEFLATE_RATIO
 from probetrace.formats.limits import require_memory

@@ -6,7 +6,7 @@ from typing import BinaryIO
 
 from scipy.sparse import csr_matrix
 
-from probetrace.errors import InputError
+from probetrace.base.errors import InputError
 from probetrace.formats import arrays
 from probetrace.formats.canonical import from_dense
 from probetrace.formats.compression import expanded

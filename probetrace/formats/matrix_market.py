@@ -8,7 +8,7 @@ from typing import BinaryIO
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from probetrace.errors import InputError, ProbetraceWarning
+from probetrace.base.errors import InputError, ProbetraceWarning
 from probetrace.formats.canonical import checked_shape, complex_from_parts, from_dense, from_entries
 from probetrace.formats.limits import require_memory
 from probetrace.formats.number_table import NumberTable, describe_line
@@ -24,9 +24,11 @@ _VALUE_COLUMNS = {
 }
 _MIRRORS = {"symmetric": np.positive, "skew-symmetric": np.negative, "hermitian": np.conjugate}
 _BANNER_WORDS = (("matrix", "vector"), ("coordinate", "array"), tuple(_VALUE_COLUMNS), ("general", *_MIRRORS))
-_BANNER = re.compile(r"[ \t]*+%*+[ \t]*+MatrixMarket[ \t](.*)", re.IGNORECASE)
-_BLANK_AND_COMMENT_LINES = re.compile(r"(?:[ \t\v\f]*+(?:%.*+)?+\n)*+")
-_LINES_BEFORE_BANNER = re.compile(r"(?:[ \t\v\f]*+(?:%++(?![ \t]*+MatrixMarket[ \t]).*+)?+\n)*+", re.IGNORECASE)
+_BANNER = re.compile(r"[ \t]*(?:%+[ \t]*)?MatrixMarket[ \t](.*)", re.IGNORECASE)
+_CONTENT_LINE = re.compile(r"^[ \t\v\f]*[^% \t\v\f\n]", re.MULTILINE)
+_BANNER_OR_CONTENT_LINE = re.compile(
+    r"^[ \t\v\f]*(?:[^% \t\v\f\n]|%+[ \t]*MatrixMarket[ \t])", re.IGNORECASE | re.MULTILINE
+)
 # What word processors and web pages make of spaces and minus signs.
 _TYPOGRAPHY = {"\xa0": " ", "\u2009": " ", "\u202f": " ", "\u2212": "-"}
 _DOS_END_OF_FILE = "\x1a"
@@ -70,11 +72,11 @@ def read_matrix_market(stream: BinaryIO, size: int, name: str) -> csr_matrix:
 
 
 def _read_header(text: str, name: str) -> tuple[_Header, NumberTable]:
-    banner_start, banner_end = _next_line(text, 0, _LINES_BEFORE_BANNER)
+    banner_start, banner_end = _next_line(text, 0, _BANNER_OR_CONTENT_LINE)
     kind, storage, field, symmetry = _read_banner(text, banner_start, banner_end, name)
     is_vector, is_dense = kind == "vector", storage == "array"
 
-    size_line = NumberTable(text, *_next_line(text, banner_end, _BLANK_AND_COMMENT_LINES), name)
+    size_line = NumberTable(text, *_next_line(text, banner_end, _CONTENT_LINE), name)
     labels = ["rows", *([] if is_vector else ["columns"]), *([] if is_dense else ["entries"])]
     numbers = size_line.read(len(labels), f"the size line of '{kind} {storage}' holds: {', '.join(labels)}")
     if not numbers.size:
@@ -100,9 +102,10 @@ def _read_header(text: str, name: str) -> tuple[_Header, NumberTable]:
     return header, NumberTable(text, size_line.stop, len(text), name)
 
 
-def _next_line(text: str, start: int, skipped: re.Pattern[str]) -> tuple[int, int]:
-    if match := skipped.match(text, start):
-        start = match.end()
+def _next_line(text: str, start: int, wanted: re.Pattern[str]) -> tuple[int, int]:
+    """The next line that begins as `wanted` says, or else what follows the last line end."""
+    match = wanted.search(text, start)
+    start = match.start() if match else max(text.rfind("\n") + 1, start)
     return start, text.find("\n", start) + 1 or len(text)
 
 

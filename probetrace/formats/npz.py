@@ -12,7 +12,7 @@ from typing import BinaryIO
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from probetrace.errors import InputError
+from probetrace.base.errors import InputError
 from probetrace.formats.arrays import read_npy_header, read_npy_stream
 from probetrace.formats.canonical import checked_shape, expand_pointers, from_dense, from_entries, require_indices
 from probetrace.formats.compression import MAX_DEFLATE_RATIO

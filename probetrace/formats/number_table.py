@@ -15,11 +15,12 @@ from itertools import islice
 import numpy as np
 import scipy.io
 
-from probetrace.errors import InputError
+from probetrace.base.errors import InputError
 
 _BLOCK_CHARACTERS = 1 << 20
-# Possessive quantifiers keep the time linear on any input. Fortran leaves out the letter of a three-digit exponent.
-_NUMBER = r"[+-]?+(?:[0-9]*+\.[0-9]++[+-][0-9]{3}|(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eEdDqQ][+-]?+[0-9]++)?+)"
+# A run of digits can match in only one way, which keeps the time linear. Possessive quantifiers would do that too, but
+# are faulty before Python 3.11.5. Fortran leaves out the letter of a three-digit exponent.
+_NUMBER = r"[+-]?(?:[0-9]*\.[0-9]+[+-][0-9]{3}|(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eEdDqQ][+-]?[0-9]+)?)"
 _BARE_EXPONENT = re.compile(rb"(?<=[0-9])(?=[+-])")
 _COMMENT = re.compile(r"%.*")
 _TO_OUTLINE = bytes.maketrans(b"123456789\t\v\f", b"000000000   ")
@@ -87,7 +88,7 @@ def _parse(block: str, width: int) -> np.ndarray | None:
     data = block.encode("ascii", errors="replace")
     outlines = Counter(data.translate(_TO_OUTLINE).split(b"\n"))
     rows = {outline: count for outline, count in outlines.items() if outline.strip()}
-    if not all(map(re.compile(f" *+{' ++'.join([_NUMBER] * width)} *+".encode()).fullmatch, rows)):
+    if not all(map(re.compile(f" *{' +'.join([_NUMBER] * width)} *".encode()).fullmatch, rows)):
         return None
     if not rows:
         return np.empty(0)

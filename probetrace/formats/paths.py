@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from os import PathLike
 from pathlib import Path
 
-from probetrace.errors import InputError
+from probetrace.base.errors import InputError
 from probetrace.formats.text import open_binary
 
 

@@ -7,7 +7,7 @@ from os import PathLike
 from pathlib import Path
 from typing import BinaryIO
 
-from probetrace.errors import InputError
+from probetrace.base.errors import InputError
 
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
 _WIDE_MARKS = (

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from scipy.sparse import csr_matrix
 
-from probetrace.errors import InputError
+from probetrace.base.errors import InputError
 
 # The SuiteSparse collection keeps its matrix here, often beside others such as Problem.Zeros.
 _SUITESPARSE_MATRIX = "Problem.A"

@@ -6,7 +6,7 @@ from typing import Any
 
 import yaml
 
-from probetrace.errors import InputError
+from probetrace.base.errors import InputError
 
 MOST_VALUES = 100_000
 DEEPEST = 20

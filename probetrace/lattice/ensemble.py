@@ -6,21 +6,21 @@ from abc import abstractmethod
 from dataclasses import dataclass
 from pathlib import Path
 
-from probetrace.binding import SettingError
-from probetrace.ensembles.base import Ensemble
-from probetrace.ensembles.files import FileEnsemble
-from probetrace.ensembles.symmetry import Symmetry
-from probetrace.errors import InputError
+from probetrace.base.errors import InputError
+from probetrace.base.grid import Grid
+from probetrace.data.ensemble import Ensemble
+from probetrace.data.files import FileEnsemble
+from probetrace.data.symmetry import Symmetry
 from probetrace.formats.limits import require_memory
-from probetrace.grid import Grid
-from probetrace.lattice.action import Action
-from probetrace.lattice.field import GaugeField
-from probetrace.lattice.gamma import insertion
-from probetrace.lattice.heatbath import markov_chain
-from probetrace.lattice.reading import count_fields, read_gauge
-from probetrace.lattice.symmetries import dirac_symmetries
-from probetrace.operators import Operator
-from probetrace.settings import Count, Natural, NonNegative, Shape
+from probetrace.lattice.dirac.action import Action
+from probetrace.lattice.dirac.gamma import insertion
+from probetrace.lattice.dirac.symmetries import dirac_symmetries
+from probetrace.lattice.fields.field import GaugeField
+from probetrace.lattice.fields.heatbath import markov_chain
+from probetrace.lattice.formats.reading import count_fields, read_gauge
+from probetrace.linalg.operators import Operator
+from probetrace.runs.binding import SettingError
+from probetrace.runs.settings import Count, Natural, NonNegative, Shape
 
 # Gauge-fixed operators are kept up to this many bytes of links, since fixing costs more than a solve.
 _KEPT_BYTES = 1e9

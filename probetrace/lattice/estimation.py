@@ -3,15 +3,15 @@
 import numpy as np
 import torch
 
-from probetrace.errors import InputError
-from probetrace.estimators.result import Estimate
-from probetrace.lattice.action import Action
-from probetrace.lattice.field import GaugeField
-from probetrace.lattice.gamma import insertion
-from probetrace.lattice.geometry import dagger
-from probetrace.lattice.wilson import wilson
-from probetrace.probes import ProbeModule
-from probetrace.solvers.inverse import inverse
+from probetrace.base.errors import InputError
+from probetrace.estimators.estimate import Estimate
+from probetrace.estimators.probes import ProbeModule
+from probetrace.lattice.dirac.action import Action
+from probetrace.lattice.dirac.gamma import insertion
+from probetrace.lattice.dirac.wilson import wilson
+from probetrace.lattice.fields.field import GaugeField
+from probetrace.lattice.fields.geometry import dagger
+from probetrace.linalg.inverse import inverse
 
 #: Solutions from elsewhere may be this far from solving our operator; a wrong convention gives about 0.1 or more.
 LARGEST_RESIDUAL = 1e-4

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pytorch_lightning as pl
 
-from probetrace import distributed, interrupts
-from probetrace.grid import Grid
+from probetrace.base import distributed, interrupts
+from probetrace.base.grid import Grid
 
 _WIDEST_PICTURE = 512
 

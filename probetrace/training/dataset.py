@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from torch.utils.data import IterableDataset
 
-from probetrace import seeds
-from probetrace.operators import Operator
+from probetrace.base import seeds
+from probetrace.linalg.operators import Operator
 from probetrace.training.pool import Pool
 
 

@@ -6,13 +6,14 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 
-from probetrace.ensembles.generated import GeneratedEnsemble
-from probetrace.solvers.csr import Csr, as_csr, csr_bicgstab
-from probetrace.solvers.inverse import Inverse
-from probetrace.solvers.lanes import WIDTH, conj, kernel, lane, read, zero
-from probetrace.solvers.lu import lu_columns, planned_factors
-from probetrace.solvers.ordering import Plan, plan_for
-from probetrace.solvers.shadow import shadow_residual
+from probetrace.data.generated.affine import GeneratedEnsemble
+from probetrace.linalg.inverse import Inverse
+from probetrace.linalg.kernels.compiler import kernel
+from probetrace.linalg.kernels.csr import Csr, as_csr, csr_bicgstab
+from probetrace.linalg.kernels.lanes import WIDTH, conj, lane, read, zero
+from probetrace.linalg.kernels.lu import lu_columns, planned_factors
+from probetrace.linalg.kernels.shadow import shadow_residual
+from probetrace.linalg.solvers.ordering import Plan, plan_for
 from probetrace.training.pool import Pool
 
 _NO_PLAN = Plan(*[np.empty(0, np.uint32)] * len(Plan._fields))

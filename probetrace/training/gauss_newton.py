@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from probetrace.settings import Positive
+from probetrace.runs.settings import Positive
 from probetrace.training.objective import as_real
 
 

@@ -13,12 +13,13 @@ from pytorch_lightning.plugins.environments import LightningEnvironment, TorchEl
 from pytorch_lightning.strategies import DDPStrategy
 from torch.utils.data import DataLoader
 
-from probetrace import checkpoint, distributed
-from probetrace.interrupts import Interrupted
+from probetrace.base import distributed
+from probetrace.base.interrupts import Interrupted
+from probetrace.estimators import checkpoint
+from probetrace.runs.setup import Setup
 from probetrace.training.callbacks import Keeper, Monitor, validate
 from probetrace.training.dataset import PoolDataset
 from probetrace.training.module import TraceLearner
-from probetrace.training.setup import Setup
 
 # A chunk moves about this many vector entries: long enough to hide Lightning's step, short enough to stop promptly.
 _FUSED_ENTRIES, _PLAIN_ENTRIES = 2**24, 2**21

@@ -10,16 +10,16 @@ import torch
 from torch import Tensor
 from torch.optim.lr_scheduler import LambdaLR, ReduceLROnPlateau
 
-from probetrace import distributed, seeds
-from probetrace.errors import DivergenceError
+from probetrace.base import distributed, seeds
+from probetrace.base.errors import DivergenceError
+from probetrace.runs.optimizers import searches_rate
+from probetrace.runs.setup import Setup
 from probetrace.training.dataset import Chunk
 from probetrace.training.fused import FusedUpdates
 from probetrace.training.gauss_newton import GaussNewton
 from probetrace.training.line_search import line_search
 from probetrace.training.objective import Batch
-from probetrace.training.optimizers import searches_rate
 from probetrace.training.schedules import make_factor, make_torch_scheduler
-from probetrace.training.setup import Setup
 
 
 class TraceLearner(pl.LightningModule):

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from probetrace.ensembles.symmetry import SymmetryTable
-from probetrace.operators import Operator, apply_together
+from probetrace.data.symmetry import SymmetryTable
+from probetrace.linalg.operators import Operator, apply_together
 from probetrace.training.tying import CellTying
 
 

@@ -6,13 +6,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from probetrace.binding import SettingError
-from probetrace.ensembles.splits import Splits
-from probetrace.estimators.exact import dense_entries
-from probetrace.estimators.result import Estimate
-from probetrace.evaluation.labels import Labeller, Method
-from probetrace.matrices import DenseOperator
-from probetrace.operators import Operator
+from probetrace.data.labels import Labeller, Method
+from probetrace.data.splits import Splits
+from probetrace.estimators.baselines.exact import dense_entries
+from probetrace.estimators.estimate import Estimate
+from probetrace.linalg.matrices import DenseOperator
+from probetrace.linalg.operators import Operator
+from probetrace.runs.binding import SettingError
 
 _DENSE_UP_TO = 1024
 # A sparse matrix with its adjoint, for each stored entry; and a guess for each row of a matrix-free one.

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch.optim import lr_scheduler
 
-from probetrace.binding import SettingError, match_name, suggestion
-from probetrace.settings import NonNegative, Settings
-from probetrace.training.optimizers import build, make_optimizer, searches_rate, subclasses
+from probetrace.runs.binding import SettingError, match_name, suggestion
+from probetrace.runs.optimizers import build, make_optimizer, searches_rate, subclasses
+from probetrace.runs.settings import NonNegative, Settings
 
 #: The factor on the rate in update t = 1, 2, ..., for one t or an array of them.
 Factor = Callable[[Any], Any]

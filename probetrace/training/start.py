@@ -6,14 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from probetrace import checkpoint, seeds
-from probetrace.binding import SettingError, match_name
-from probetrace.ensembles.splits import spread
-from probetrace.errors import InputError
-from probetrace.estimators.colouring import ranked_colourings
+from probetrace.base import seeds
+from probetrace.base.errors import InputError
+from probetrace.base.grid import Grid
+from probetrace.data.splits import spread
+from probetrace.estimators import checkpoint
+from probetrace.estimators.baselines.colouring import ranked_colourings
 from probetrace.evaluation.calibration import reference_arrays
 from probetrace.evaluation.colourings import ColouringSearch, fixed_signs
-from probetrace.grid import Grid
+from probetrace.runs.binding import SettingError, match_name
 from probetrace.training.pool import Pool
 from probetrace.training.progress import Progress
 from probetrace.training.tying import CellTying

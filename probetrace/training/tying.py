@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from probetrace.binding import SettingError
-from probetrace.errors import InputError
-from probetrace.grid import Grid
+from probetrace.base.errors import InputError
+from probetrace.base.grid import Grid
+from probetrace.runs.binding import SettingError
 
 
 class CellTying(nn.Module):

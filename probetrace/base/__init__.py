@@ -1,0 +1,1 @@
+"""Small foundations: errors, seeds, atomic writes, threads and ranks."""

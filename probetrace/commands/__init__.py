@@ -1,0 +1,1 @@
+"""The commands: parse, call, print. They import torch late, so that --help is instant."""

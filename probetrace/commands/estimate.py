@@ -1,0 +1,142 @@
+"""Print a trace, with its error bar, for each matrix file or gauge field.
+
+With --mean, also print the unbiased mean of f(trace) over them, corrected by reference traces on a few. A nonlinear f
+needs exact references: noise of size s in them leaves a bias of about f'' s^2 / 2.
+"""
+
+from __future__ import annotations
+
+import argparse
+import cmath
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+from probetrace.base.errors import ProbetraceWarning
+from probetrace.commands import cli
+
+if TYPE_CHECKING:
+    from probetrace.data.problem import Problem
+    from probetrace.estimators.estimate import Estimate
+
+FUNCTIONS: dict[str, Callable[[Any], Any] | None] = {
+    "identity": None,
+    "square": lambda trace: trace**2,
+    "abs": abs,
+    "log": lambda trace: math.log(trace) if isinstance(trace, float) and trace > 0 else cmath.log(trace or math.nan),
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = cli.make_parser("estimate", __doc__)
+    cli.add_checkpoint_arguments(parser, may_run_code=False)
+    parser.add_argument("files", nargs="+", metavar="FILE", help="files, folders or quoted patterns")
+    parser.add_argument("--json", action="store_true", help="a list of {file, value, value_imag, error, ...}")
+    mean = parser.add_argument_group("the unbiased mean")
+    mean.add_argument("--mean", action="store_true", help="print it too; the JSON becomes {estimates, mean}")
+    mean.add_argument(
+        "--references", type=cli.whole_number, metavar="NC", help="how many (default: a tenth, at least 8)"
+    )
+    mean.add_argument(
+        "--subset", choices=["even", "first", "random"], default="even", help="which files get one (even)"
+    )
+    mean.add_argument("--reference", choices=["exact", "colouring", "hutchinson"], default="exact", help="(exact)")
+    mean.add_argument("--reference-solves", type=cli.whole_number, default=256, metavar="N", help="if not exact (256)")
+    mean.add_argument("--function", choices=FUNCTIONS, default="identity", help="f (identity)")
+    mean.add_argument("--autocorrelation", action="store_true", help="the files are a Markov chain, in order")
+    mean.add_argument("--wanted-error", type=float, metavar="E", help="suggest the cheapest N and NC for this error")
+    mean.add_argument("--seed", type=cli.whole_number, default=0, help="for the subset and the references (0)")
+    arguments = parser.parse_intermixed_args(argv)
+    if not arguments.mean and any(getattr(arguments, each.dest) != each.default for each in mean._group_actions):
+        parser.error("the options of the unbiased mean need --mean")
+    if arguments.reference_solves < 1 or not (arguments.wanted_error is None or arguments.wanted_error > 0):
+        parser.error("--reference-solves and --wanted-error must be positive")
+    return cli.exit_status(lambda: _estimate(arguments))
+
+
+def _estimate(arguments: argparse.Namespace) -> None:
+    from probetrace.base.storage import as_json
+    from probetrace.estimators import checkpoint
+    from probetrace.evaluation.unbiased import correction_subset
+    from probetrace.runs.catalogue import problem_for_files
+
+    with cli.working(arguments.device) as device:
+        model = checkpoint.load(arguments.checkpoint, device)
+        problem = problem_for_files(model, str(arguments.checkpoint), arguments.files, device)
+        files: Any = problem.ensemble
+        subset = None
+        if arguments.mean:
+            wanted = (
+                min(max(files.count // 10, 8), files.count) if arguments.references is None else arguments.references
+            )
+            subset = correction_subset(files.count, wanted, arguments.subset, arguments.seed)
+        estimates = problem.map(
+            lambda index: model.estimate(problem.operator(index)), range(files.count), "estimating", len(model.probes)
+        )
+        mean = None if subset is None else _mean(problem, estimates, subset, arguments)
+    rows = []
+    for index, each in enumerate(estimates):
+        path, place = files.locate(index)
+        row = {"file": str(path)} | ({} if place is None else {"index": place}) | _number(each.value, each.error)
+        rows.append(row | {"solves": each.solves, "in_distribution": each.in_distribution})
+    if flagged := sum(not each.in_distribution for each in estimates):
+        message = f"{flagged} of {len(rows)} matrices are unlike those of calibration; their error bars do not hold"
+        warnings.warn(message, ProbetraceWarning, stacklevel=1)
+    if arguments.json:
+        cli.say(as_json(rows if mean is None else {"estimates": rows, "mean": mean}).rstrip())
+        return
+    lines = [
+        f"{files.name(index)}  {_written(row)}{'' if row['in_distribution'] else '  OUT OF DISTRIBUTION'}"
+        for index, row in enumerate(rows)
+    ]
+    cli.say("\n".join(lines + ([] if mean is None else _mean_lines(mean))))
+
+
+def _mean(
+    problem: Problem, estimates: list[Estimate], subset: list[int], arguments: argparse.Namespace
+) -> dict[str, Any]:
+    from dataclasses import replace
+
+    from probetrace.data.labels import Labeller, Method
+    from probetrace.evaluation.unbiased import unbiased_mean
+
+    problem.settings.labels.seed = arguments.seed
+    labeller = Labeller(problem, None)
+    exact = arguments.reference == "exact" or arguments.reference_solves >= problem.size
+    method = labeller.exact if exact else Method(arguments.reference, arguments.reference_solves)
+    references = labeller.get(method, subset, "references")
+    if problem.real_trace:
+        references = [replace(each, value=each.value.real) for each in references]
+    f = FUNCTIONS[arguments.function]
+    mean = unbiased_mean(estimates, references, subset, f, autocorrelation=arguments.autocorrelation)
+    found = {"function": arguments.function, "matrices": len(estimates), "references": len(subset)}
+    found |= _number(mean.value, mean.error) | {"half_width_95": mean.half_width(0.95)}
+    if arguments.wanted_error is not None:
+        plan = mean.cheapest(arguments.wanted_error, method.solves / estimates[0].solves)
+        found["suggestion"] = {"error": arguments.wanted_error, **plan._asdict()}
+    return found
+
+
+def _number(value: complex, error: float) -> dict[str, Any]:
+    return {"value": value.real, "value_imag": value.imag, "error": error}
+
+
+def _written(number: dict[str, Any]) -> str:
+    """To the digits that the error bar supports."""
+    error = number["error"]
+    style = f".{max(1 - math.floor(math.log10(error)), 0)}f" if 1e-12 < error < math.inf else ".12g"
+    imaginary = f"{number['value_imag']:+{style}}i" if number["value_imag"] else ""
+    return f"{number['value']:{style}}{imaginary} +- {error:{style}}"
+
+
+def _mean_lines(mean: dict[str, Any]) -> list[str]:
+    quantity = "the trace" if mean["function"] == "identity" else f"{mean['function']}(trace)"
+    lines = [
+        f"Unbiased mean of {quantity}: {_written(mean)} ({mean['matrices']} matrices, {mean['references']} references)"
+    ]
+    if plan := mean.get("suggestion"):
+        lines.append(
+            f"Cheapest for an error of {plan['error']:g}: {plan['matrices']} matrices, {plan['references']} references"
+        )
+    return lines

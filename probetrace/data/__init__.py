@@ -1,0 +1,1 @@
+"""Ensembles of matrices, their symmetries and splits, and their labels."""

@@ -1,0 +1,1 @@
+"""Ensembles that are a function of a seed."""

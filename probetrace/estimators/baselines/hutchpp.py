@@ -1,0 +1,37 @@
+"""Hutch++ (Meyer, Musco, Musco and Woodruff, arXiv:2010.09649)."""
+
+from typing import Any
+
+import numpy as np
+
+from probetrace.estimators.baselines.exact import exact_trace
+from probetrace.estimators.baselines.probing import applied, column_dots, natural_noise, noise_block, require_count
+from probetrace.estimators.estimate import Estimate, mean_of
+from probetrace.linalg.matrices import as_operator
+
+
+def hutchpp(operator: Any, solves: int, *, seed: int = 0, size: int | None = None) -> Estimate:
+    """tr(Q^H A Q) for a sketched range Q, plus Hutchinson's estimate on the rest. For low-rank matrices.
+
+    >>> round(hutchpp(np.eye(50), 9).value, 9)
+    50.0
+    """
+    operator = as_operator(operator, size)
+    require_count("solves", solves, 3)
+    if solves >= operator.size:
+        return exact_trace(operator)
+    rank = solves // 3
+    noise = noise_block(natural_noise(operator), np.random.default_rng(seed), operator.size, solves - rank)
+    sketch = applied(operator, noise[:, :rank])
+    basis = np.linalg.qr(sketch).Q
+    rest = noise[:, rank:] - basis @ (basis.conj().T @ noise[:, rank:])
+    vectors = np.concatenate([basis, rest], axis=1)
+    forms = column_dots(vectors, applied(operator, vectors))
+    # A control variate of mean zero removes the noise that the projection puts into the vectors' norms. Its
+    # coefficient, the mean diagonal of the rest, comes from other vectors, which keeps the estimate unbiased.
+    norms, samples = column_dots(rest, rest).real, forms[rank:]
+    if len(samples) > 1:
+        diagonal = (samples.sum() - samples) / np.maximum(norms.sum() - norms, np.finfo(float).eps)
+    else:
+        diagonal = np.vdot(noise[:, :rank], sketch) / (rank * operator.size)
+    return mean_of(forms[:rank].sum() + samples + diagonal * (operator.size - rank - norms), solves)

@@ -1,0 +1,1 @@
+"""Wilson-Dirac operators."""

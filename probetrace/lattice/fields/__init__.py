@@ -1,0 +1,1 @@
+"""Gauge fields, their generation and their gauge fixing."""

@@ -1,0 +1,106 @@
+"""A gauge field: one unitary matrix on each link of a periodic lattice."""
+
+from collections.abc import Hashable
+from itertools import combinations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from probetrace.base.errors import InputError
+from probetrace.lattice.fields.geometry import COLOURS, checked_shape, dagger, rotated
+from probetrace.lattice.fields.landau import MAX_SWEEPS, STARTS, TOLERANCE, landau_rotation
+
+# Far above the rounding of a single-precision file, far below the effect of a misread one.
+UNITARITY_TOLERANCE = 1e-4
+
+
+class GaugeField:
+    """U(1) or SU(3) links on a lattice of shape (X, T) or (X, Y, Z, T).
+
+    `links` has shape (d, *shape, N, N), and `links[mu]` points along axis mu. It is a read-only copy, so that what
+    is computed from a field can be remembered. `name` appears in messages.
+    """
+
+    def __init__(self, links: ArrayLike, name: str = "gauge field") -> None:
+        self.name = name
+        self.links = _numbers(links, name).astype(np.complex128, order="C")
+        self.links.flags.writeable = False
+        self.landau_rotations: dict[Hashable, np.ndarray] = {}
+        layout = self.links.shape
+        if len(layout) < 4 or layout[0] != len(layout) - 3 or layout[-1] != layout[-2] or layout[-1] not in COLOURS:
+            raise InputError(
+                f"{name}: links must have shape (2, X, T, N, N) or (4, X, Y, Z, T, N, N) with N = 1 or 3, not {layout}"
+            )
+        self.shape = checked_shape(layout[1:-2], name)
+        self.colours: int = layout[-1]
+        for mu, link in enumerate(self.links):
+            _require_unitary(link, f"{name}: the link in direction {mu}")
+
+    @classmethod
+    def from_angles(cls, angles: ArrayLike, name: str = "gauge field") -> "GaugeField":
+        """The U(1) field exp(i angles), from radians in an array of shape (2, X, T)."""
+        values = _numbers(angles, name)
+        if np.iscomplexobj(values) or values.ndim == 0 or values.shape[0] != values.ndim - 1:
+            raise InputError(f"{name}: angles must be real, of shape (2, X, T), not {values.dtype} of {values.shape}")
+        if not np.isfinite(values).all():
+            raise InputError(f"{name}: the angles hold NaN or infinity")
+        return cls(np.exp(1j * values.astype(np.float64))[..., None, None], name)
+
+    def plaquette(self) -> float:
+        """The mean of Re tr(U_mu(x) U_nu(x + mu) U_mu(x + nu)^H U_nu(x)^H) / N."""
+        u = self.links
+        planes = [
+            np.vdot(u[nu] @ np.roll(u[mu], -1, nu), u[mu] @ np.roll(u[nu], -1, mu)).real
+            for mu, nu in combinations(range(len(u)), 2)
+        ]
+        return float(np.mean(planes) * self.colours / u[0].size)
+
+    def link_trace(self) -> float:
+        """The mean of Re tr U / N, which Landau gauge maximises."""
+        return float(np.einsum("...ii->...i", self.links).real.mean())
+
+    def transformed(self, g: ArrayLike) -> "GaugeField":
+        """The field g(x) U_mu(x) g(x + mu)^H, for unitary g of shape (*shape, N, N)."""
+        what = f"{self.name}: the gauge transformation"
+        rotation = _numbers(g, what)
+        if rotation.shape != self.links.shape[1:]:
+            raise InputError(f"{what} must have shape {self.links.shape[1:]}, not {rotation.shape}")
+        _require_unitary(rotation, what)
+        return GaugeField(rotated(self.links, rotation), self.name)
+
+    def landau(
+        self,
+        *,
+        seed: int = 0,
+        starts: int = STARTS,
+        tolerance: float = TOLERANCE,
+        max_sweeps: int = MAX_SWEEPS,
+        phases: bool = False,
+    ) -> "GaugeField":
+        """The field in Landau gauge. `landau_rotation` describes the options."""
+        g = landau_rotation(self, seed=seed, starts=starts, tolerance=tolerance, max_sweeps=max_sweeps, phases=phases)
+        return self.transformed(g)
+
+    def __repr__(self) -> str:
+        return f"GaugeField({self.name!r}, shape={self.shape}, colours={self.colours})"
+
+
+def _numbers(values: ArrayLike, what: str) -> np.ndarray:
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise InputError(f"{what}: not a regular array ({error})") from None
+    if array.dtype.kind not in "iufc":
+        raise InputError(f"{what}: expected numbers, not {array.dtype}")
+    return array
+
+
+def _require_unitary(matrices: np.ndarray, what: str) -> None:
+    with np.errstate(all="ignore"):
+        defect = np.abs(matrices @ dagger(matrices) - np.eye(matrices.shape[-1]))
+    if defect.max() <= UNITARITY_TOLERANCE:
+        return
+    site = tuple(int(x) for x in np.unravel_index(defect.argmax(), defect.shape)[:-2])
+    if not np.isfinite(matrices[site]).all():
+        raise InputError(f"{what} at site {site} holds NaN or infinity")
+    raise InputError(f"{what} at site {site} is not unitary: U U^H is off the identity by {defect.max():.2g}")

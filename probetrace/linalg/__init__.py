@@ -1,0 +1,1 @@
+"""Operators, solvers and their compiled kernels."""

@@ -1,0 +1,1 @@
+"""Ways to solve M x = b, each a small object that holds its tolerances."""

@@ -1,0 +1,88 @@
+"""BiCGSTAB in plain torch, for any device: many columns of many matrices at once (van der Vorst, 1992)."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from probetrace.linalg.kernels.shadow import SHADOW_OFFSETS, SMALLEST_COSINE, STALE_RESTARTS, shadow_residual
+
+#: The host asks the device whether it has finished only this often; finished columns are masked meanwhile.
+STEPS_BETWEEN_CHECKS = 8
+
+
+def _dot(left: Tensor, right: Tensor) -> Tensor:
+    return (left.conj() * right).sum(-2, keepdim=True)
+
+
+def _square(block: Tensor) -> Tensor:
+    return _dot(block, block).real
+
+
+def column_norms(block: Tensor) -> Tensor:
+    """Norms of shape (..., 1, k), free of underflow and overflow."""
+    largest = block.abs().amax(-2, keepdim=True)
+    return largest * _square(block / largest.where(largest != 0, 1)).sqrt()
+
+
+def iterate(
+    multiply: Callable[[Tensor], Tensor], sources: Tensor, tolerances: Tensor, limit: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Solutions for sources of shape (n, L, k), with true relative residuals and iteration counts of shape (n, k)."""
+    size = sources.shape[-2]
+    norms = column_norms(sources)
+    b = sources / norms.where(norms != 0, 1)
+    goal = tolerances[:, None, :].to(norms.dtype) ** 2
+    shadows = torch.tensor(shadow_residual(size), dtype=b.dtype, device=b.device)
+    x, r = torch.zeros_like(b), b
+    steps = torch.zeros_like(norms, dtype=torch.int64)
+    stale, best = torch.zeros_like(steps), torch.full_like(norms, torch.inf)
+    offset = 0
+    while True:
+        square = _square(r)
+        stale += ~(square < best / 4)
+        best = torch.minimum(best, square)
+        active = (square > goal) & square.isfinite() & (steps < limit) & (stale < STALE_RESTARTS)
+        if not active.any():
+            return x * norms, square.sqrt()[:, 0], steps[:, 0]
+        x = _cycle(multiply, x, r, shadows[offset : offset + size, None], goal, active, steps, limit)
+        # The recurrence drifts, so only the true residual can end the solve.
+        r = b - multiply(x)
+        offset = (offset + 1) % SHADOW_OFFSETS
+
+
+def _cycle(
+    multiply: Callable[[Tensor], Tensor],
+    x: Tensor,
+    r: Tensor,
+    shadow: Tensor,
+    goal: Tensor,
+    active: Tensor,
+    steps: Tensor,
+    limit: int,
+) -> Tensor:
+    """Iterate until each column has converged, broken down or used its steps. Counts them in `steps`."""
+    breakdown = torch.finfo(goal.dtype).eps ** 2 * 100 / len(shadow)
+    p, rho = r, _dot(shadow, r)
+    while True:
+        for _ in range(STEPS_BETWEEN_CHECKS):
+            v = multiply(p)
+            overlap = _dot(shadow, v)
+            steps += active
+            active = active & (overlap != 0)
+            alpha = torch.where(active, rho / overlap, 0)
+            s = r - alpha * v
+            t = multiply(s)
+            ss, tt = _square(s), _square(t)
+            omega, shortest = _dot(t, s) / tt, SMALLEST_COSINE * (ss / tt).sqrt()
+            omega = torch.where(omega.abs() < shortest, shortest.copysign(omega.real), omega)
+            omega = torch.where(active & (tt > 0) & (ss > goal), omega, 0)
+            x = x + alpha * p + omega * s
+            r = s - omega * t
+            overlap, rr = _dot(shadow, r), _square(r)
+            healthy = (omega != 0) & (rho != 0) & (overlap.abs() ** 2 > breakdown * rr)
+            active = active & healthy & (rr > goal) & (steps < limit)
+            p = r + torch.where(active, overlap / rho * (alpha / omega), 0) * (p - omega * v)
+            rho = overlap
+        if not active.any():
+            return x

@@ -1,0 +1,1 @@
+"""From a configuration to objects, a folder and a report."""

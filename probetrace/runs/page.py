@@ -1,0 +1,109 @@
+"""A report's findings as one self-contained HTML page. Every piece of text is escaped on its way in."""
+
+import base64
+import io
+from collections.abc import Sequence
+from html import escape
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from probetrace.evaluation.assessment import LEARNED
+from probetrace.evaluation.comparison import Score
+from probetrace.runs.plots import draw_errors, draw_histogram, new_figure
+
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; max-width: 52rem; margin: 2rem auto; padding: 0 1rem; color: #1c2430 }
+h1 { font-size: 1.45rem; border-left: 5px solid #3567a8; background: #eef3fa; padding: .7rem 1rem }
+h2 { font-size: 1.15rem; margin-top: 2rem } img { max-width: 100% } p, td { overflow-wrap: anywhere }
+table { border-collapse: collapse } th, td { padding: .15rem 1.5rem .15rem 0; text-align: left }
+th { border-bottom: 1px solid #99a }
+"""
+
+
+def render(found: dict[str, Any], checkpoint: str) -> str:
+    learned = Score(LEARNED, found["probes"], found["error"], found["error_uncertainty"])
+    ranking = sorted([learned, *(Score(**each) for each in found["baselines"])], key=lambda each: each.error)
+    errors, axes = new_figure(width=8.5)
+    draw_errors(axes, [learned], [Score(**each) for each in found["curves"]])
+    errors.legend(loc="outside right upper", frameon=False)
+    histogram, axes = new_figure()
+    draw_histogram(axes, np.array(found["deviations"]))
+    body = [
+        _tag("h1", found["verdict"]),
+        _tag("p", _payoff_text(found)),
+        _tag(
+            "p",
+            f"{checkpoint}: {found['probes']} probes for matrices of size {found['size']}. Errors are root mean "
+            f"squares, bias included, on {found['test_matrices']} matrices that neither training nor calibration saw. "
+            f"Reference traces: {found['references']}.",
+        ),
+        _tag("h2", "Error against solves"),
+        _image(errors, "Error against solves for the learned probes and each baseline"),
+        _table(
+            ["method", "solves", "error", "its uncertainty"],
+            [[each.name, each.solves, f"{each.error:.3g}", f"{each.uncertainty:.2g}"] for each in ranking],
+        ),
+        _tag("h2", "The error bar"),
+        _tag("p", _error_bar_text(found)),
+        _image(histogram, "Histogram of the deviations' real parts, with a normal curve"),
+        _table(
+            ["largest deviations", "size"], [[each["matrix"], f"{each['deviation']:.3g}"] for each in found["worst"]]
+        ),
+    ]
+    head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><style>{_STYLE}</style>'
+    title = _tag("title", f"probetrace report: {checkpoint}")
+    return (
+        f'<!doctype html>\n<html lang="en"><head>{head}{title}</head><body>\n' + "\n".join(body) + "\n</body></html>\n"
+    )
+
+
+def _payoff_text(found: dict[str, Any]) -> str:
+    even = found["break_even"]
+    preparation = even["solves_per_matrix"] - found["probes"]
+    text = (
+        f"The probes equal {found['hutchinson_equivalent']:,.0f} Hutchinson vectors. The cheapest baseline "
+        f"at their accuracy is {even['baseline']}, with "
+        f"{'about' if even['reached'] else 'more than'} {even['baseline_solves']:,.0f} solves a matrix. "
+    )
+    if preparation:
+        text += f"Gauge fixing takes as long as {preparation:,.0f} solves a matrix, which is counted. "
+    text += f"Training and calibration cost {even['invested_solves']:,.0f} solves, "
+    if even["matrices"] is None:
+        return text + ("which is never repaid." if even["reached"] else "which is not repaid at the budgets tried.")
+    return text + f"which is repaid after {'' if even['reached'] else 'at most '}{even['matrices']:,} matrices."
+
+
+def _error_bar_text(found: dict[str, Any]) -> str:
+    test = found["normality"]
+    text = (
+        f"The quoted error bar is {found['error_bar']:.3g}, the measured error is {found['error']:.3g}, and "
+        f"{found['within_error_bar']:.0%} of the deviations lie within the bar. {found['flagged']} estimates were "
+        "flagged as unlike those of calibration. "
+    )
+    if test["normal"] is None:
+        return text + "The deviations are too few, or too alike, for a normality test."
+    if test["normal"]:
+        return text + f"The deviations look normal (Shapiro-Wilk p = {test['p_value']:.2g})."
+    intervals = [f"{low:+.3g} to {high:+.3g}" for low, high in (test["interval_68"], test["interval_95"])]
+    return text + (
+        f"The deviations are not normal (Shapiro-Wilk p = {test['p_value']:.2g}), so use quantiles: the trace "
+        f"lies within {intervals[0]} of the estimate 68% of the time, and within {intervals[1]} 95% of the time."
+    )
+
+
+def _tag(name: str, text: object) -> str:
+    return f"<{name}>{escape(str(text))}</{name}>"
+
+
+def _table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+    lines = ["".join(_tag("th", cell) for cell in header), *("".join(_tag("td", cell) for cell in row) for row in rows)]
+    return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
+
+
+def _image(figure: Figure, description: str) -> str:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="svg", metadata={"Date": None})
+    encoded = base64.b64encode(buffer.getvalue()).decode()
+    return f'<img alt="{escape(description)}" src="data:image/svg+xml;base64,{encoded}">'

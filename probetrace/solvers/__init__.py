@@ -1,1 +1,0 @@
-"""Linear solvers, and the inverse as an operator."""
