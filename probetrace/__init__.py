@@ -1,12 +1,14 @@
 """Learned probing vectors: the trace of a matrix inverse from about ten solves (Yoon, arXiv:1606.05560).
 
-The names below are the public interface, with `probetrace.lattice` and the commands. Submodules are internal.
+The names below are the public interface, with `probetrace.training`, `probetrace.lattice` and the commands.
+Other submodules are internal.
 """
 
 import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from probetrace.api import train as train
     from probetrace.base.errors import InputError as InputError
     from probetrace.base.errors import ProbetraceError as ProbetraceError
     from probetrace.base.errors import ProbetraceWarning as ProbetraceWarning
@@ -24,14 +26,17 @@ if TYPE_CHECKING:
     from probetrace.estimators.checkpoint import load as load
     from probetrace.estimators.checkpoint import save as save
     from probetrace.estimators.estimate import Estimate as Estimate
+    from probetrace.estimators.estimator import Estimator as Estimator
     from probetrace.estimators.probes import ProbeModule as ProbeModule
+    from probetrace.estimators.rivals import Baseline as Baseline
+    from probetrace.estimators.target import Target as Target
     from probetrace.evaluation.calibration import calibrate as calibrate
     from probetrace.evaluation.unbiased import correction_subset as correction_subset
     from probetrace.evaluation.unbiased import unbiased_mean as unbiased_mean
     from probetrace.formats.matrix import read_matrix as read_matrix
-    from probetrace.linalg.inverse import bicgstab as bicgstab
     from probetrace.linalg.inverse import inverse as inverse
     from probetrace.linalg.matrices import as_operator as as_operator
+    from probetrace.linalg.solve import bicgstab as bicgstab
 
 # Imported at first use, so that a command's --help does not wait for torch.
 _NAMES = {
@@ -49,16 +54,21 @@ _NAMES = {
     "formats.matrix": ("read_matrix",),
     "base.grid": ("Grid",),
     "linalg.matrices": ("as_operator",),
+    "api": ("train",),
+    "estimators.estimator": ("Estimator",),
+    "estimators.rivals": ("Baseline",),
+    "estimators.target": ("Target",),
     "estimators.probes": ("ProbeModule",),
-    "linalg.inverse": ("bicgstab", "inverse"),
+    "linalg.inverse": ("inverse",),
+    "linalg.solve": ("bicgstab",),
 }
 _HOMES = {name: module for module, names in _NAMES.items() for name in names}
 __all__ = sorted(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
-    if name == "lattice":
-        return importlib.import_module("probetrace.lattice")
+    if name in ("lattice", "training"):
+        return importlib.import_module(f"probetrace.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'probetrace' has no attribute {name!r}")
     globals()[name] = getattr(importlib.import_module(f"probetrace.{_HOMES[name]}"), name)
@@ -66,4 +76,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "lattice"]
+    return [*__all__, "lattice", "training"]

@@ -1,5 +1,6 @@
 """Real `fit` processes. They are forked from a server that has the imports done, which saves seconds on each."""
 
+import ctypes
 import multiprocessing
 import os
 import socket
@@ -11,7 +12,7 @@ import torch
 from probetrace import fit
 
 _context = multiprocessing.get_context("forkserver")
-_context.set_forkserver_preload(["probetrace.training.loop", "probetrace.runs.run", "processes"])
+_context.set_forkserver_preload(["probetrace.runs.run", "processes"])
 PATIENCE = 120
 
 
@@ -40,6 +41,13 @@ def start_ranks(count, arguments, log, main=fit.main):
     shared |= {"WORLD_SIZE": count, "LOCAL_WORLD_SIZE": count}
     environments = [shared | {"RANK": rank, "LOCAL_RANK": rank} for rank in range(count)]
     return [start(arguments, log, None, {k: str(v) for k, v in each.items()}, main) for each in environments]
+
+
+def obey_permissions(folder="."):
+    """Root gives up the capabilities that would let it write anyway."""
+    os.chdir(folder)
+    if os.geteuid() == 0:
+        assert ctypes.CDLL(None).capset((ctypes.c_uint32 * 2)(0x20080522, 0), (ctypes.c_uint32 * 6)()) == 0
 
 
 def finish(process):

@@ -5,16 +5,18 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pytorch_lightning as pl
 import scipy.io
 import scipy.sparse as sp
 import torch
 import yaml
 
+import probetrace
 from probetrace import fit
-from probetrace.data.labels import Labeller
 from probetrace.data.splits import split
-from probetrace.runs.catalogue import open_problem
+from probetrace.runs.catalogue import open_ensemble, open_labeller
 from probetrace.runs.config import make_config
+from probetrace.runs.records import block_sizes
 from probetrace.runs.setup import Setup
 
 ROOT = Path(__file__).parent.parent
@@ -54,7 +56,8 @@ def noise(*shape, seed=1, is_complex=False):
 
 
 def dense_inverse(matrix):
-    return np.linalg.inv(matrix.toarray() if sp.issparse(matrix) else matrix.matrix().toarray())
+    matrix = matrix.matrix() if hasattr(matrix, "matrix") else matrix
+    return np.linalg.inv(matrix.toarray() if sp.issparse(matrix) else matrix)
 
 
 def config_of(*changes):
@@ -71,8 +74,36 @@ def config_of(*changes):
 
 def setup_of(*changes):
     settings = make_config(config_of(*changes), "test").settings
-    problem = open_problem(settings)
-    return Setup(Labeller(problem, None), split(problem.ensemble.count, settings.pool.size, settings.holdout), None)
+    ensemble = open_ensemble(settings, 1)
+    return Setup(settings, open_labeller(settings, ensemble, None), split(ensemble, block_sizes(settings)))
+
+
+def trained(setup, updates):
+    """The learner, after a plain `Trainer` has run it for so many updates."""
+    stream = setup.data.stream
+    stream.epoch = stream.stop = updates
+    quiet_trainer(max_epochs=1, limit_val_batches=0, num_sanity_val_steps=0).fit(setup.learner, datamodule=setup.data)
+    return setup.learner
+
+
+def quiet_trainer(**options):
+    quiet = {
+        "logger": False,
+        "enable_checkpointing": False,
+        "enable_progress_bar": False,
+        "enable_model_summary": False,
+    }
+    return pl.Trainer(accelerator="cpu", **quiet | options)
+
+
+def rms(values):
+    return float(np.sqrt(np.mean(np.abs(values) ** 2)))
+
+
+def deviations(model, matrices):
+    """estimate - dense trace, and the estimates."""
+    found = [model.estimate(probetrace.inverse(each)) for each in matrices]
+    return np.array([each.value - dense_inverse(m).trace() for each, m in zip(found, matrices, strict=True)]), found
 
 
 def fit_arguments(folder, *changes):

@@ -1,17 +1,21 @@
 """The package as users install it. The new environment borrows this one's dependencies, to save a download."""
 
+import os
 import shutil
 import subprocess
 import sys
 import sysconfig
 import venv
+from pathlib import Path
 
+import numpy as np
 import pytest
-from support import ROOT
+from processes import obey_permissions
+from support import ROOT, ring
 
 
-def run(*command, cwd):
-    result = subprocess.run([str(each) for each in command], cwd=cwd, capture_output=True, text=True)
+def run(*command, cwd, **options):
+    result = subprocess.run([str(each) for each in command], cwd=cwd, capture_output=True, text=True, **options)
     assert result.returncode == 0, result.stderr
     return result
 
@@ -45,9 +49,44 @@ def test_an_installed_copy_runs_its_main_job(tmp_path, route):
 
     run(python, "-m", "probetrace.example", "quickstart", cwd=work)
     short = "--updates", 300, "--set", "holdout={validation: 4, calibration: 8, test: 8}"
-    result = run(python, "-m", "probetrace.fit", "--config", "quickstart.yaml", *short, cwd=work)
+    options = {}
+    if route == "wheel":
+        # Read-only, and with no folder for a cache.
+        run("chmod", "-R", "a-w", packages, cwd=work)
+        homeless = {name: str(packages / "none") for name in ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR")}
+        options = {"env": os.environ | homeless, "preexec_fn": obey_permissions}
+    result = run(python, "-m", "probetrace.fit", "--config", "quickstart.yaml", *short, cwd=work, **options)
+    assert not list(packages.rglob("*.nb[ic]"))
     assert "learned probes" in result.stdout
+    if route == "wheel":
+        np.save(work / "m.npy", ring(100).toarray())
+        assert (
+            "+-"
+            in run(
+                python, "-m", "probetrace.estimate", "lightning_logs/quickstart", "m.npy", cwd=work, **options
+            ).stdout
+        )
     # Nothing but our own notice and progress bars.
     assert [line for line in result.stderr.splitlines() if line.strip() and "%|" not in line] == [
         "Writing to lightning_logs/quickstart"
     ]
+
+
+@pytest.mark.skipif(
+    not Path("/usr/bin/python3.11").exists() or sys.version_info[:2] != (3, 11), reason="needs the system's Python 3.11"
+)
+def test_the_readers_under_the_systems_python():
+    """Debian 12 ships 3.11.2, whose regular expressions have faults that later versions mend."""
+    path = os.pathsep.join(map(str, [ROOT, sysconfig.get_path("purelib")]))
+    tests = "tests/formats/test_matrix_market.py", "tests/formats/test_files.py"
+    run(
+        "/usr/bin/python3.11",
+        "-m",
+        "pytest",
+        "-q",
+        "-p",
+        "no:cacheprovider",
+        *tests,
+        cwd=ROOT,
+        env=os.environ | {"PYTHONPATH": path},
+    )

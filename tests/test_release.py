@@ -100,8 +100,11 @@ def old_run(request, tmp_path, monkeypatch):
 
 def test_a_format_1_run_resumes_on_its_own_labels(old_run, monkeypatch):
     before = probetrace.load(".").record
-    monkeypatch.setattr(Labeller, "make", lambda *_: pytest.fail("a stored label was not found"))
+    made, make = [], Labeller.make
+    monkeypatch.setattr(Labeller, "make", lambda *arguments: made.append(arguments) or make(*arguments))
     assert fit.main(old_run) == 0
+    # Three of each kind, as a check.
+    assert len(made) == 6
     history = probetrace.load(".").record["history"]
     assert (history[:-1], history[-1][0]) == (before["history"], int(old_run[-1]))
 

@@ -1,9 +1,11 @@
 """Sharing work among the processes that `torchrun` started. With one process every function is trivial."""
 
+import math
 import os
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from datetime import timedelta
 from functools import partial
 from typing import Any, TypeVar
 
@@ -21,24 +23,32 @@ Result = TypeVar("Result")
 
 # A first guess of the multiplications in a second, and the most items that one worker takes at a time.
 _WORK_PER_SECOND, _LONGEST_GROUP = 1e9, 512
+# An iteration launches some 50 kernels of 5 microseconds on a GPU. The CPU does this many entries in that time.
+_WORTH_A_GPU = 2**18
 
 
-def choose_device(name: str) -> torch.device:
+def choose_device(name: str, entries: float = math.inf) -> torch.device:
+    """`entries` is the number of vector entries that are solved for at a time."""
     if name == "cuda" and not torch.cuda.is_available():
         raise InputError("the device is cuda, but torch finds no GPU")
-    if name == "cpu" or not torch.cuda.is_available():
+    if name == "cpu" or not torch.cuda.is_available() or (name == "auto" and entries < _WORTH_A_GPU):
         return torch.device("cpu")
-    return torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
+    ranks, gpus = int(os.environ.get("LOCAL_WORLD_SIZE", 1)), torch.cuda.device_count()
+    if ranks > gpus:
+        raise InputError(f"this node runs {ranks} ranks, but torch finds {gpus} GPUs; start fewer, or use the cpu")
+    device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)) if ranks > 1 else 0)
+    torch.cuda.set_device(device)
+    return device
 
 
 @contextmanager
-def process_group(device: torch.device) -> Iterator[None]:
+def process_group() -> Iterator[None]:
     """Join the other ranks, if there are any. Lightning's DDP strategy reuses the group."""
     ours = int(os.environ.get("WORLD_SIZE", 1)) > 1 and not dist.is_initialized()
     if ours:
-        if device.type == "cuda":
-            torch.cuda.set_device(device)
-        dist.init_process_group("cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo")
+        # A rank may wait long for another's labels. One that has died is noticed at once, by its closed connection.
+        backend = "cpu:gloo,cuda:nccl" if torch.cuda.is_available() else "gloo"
+        dist.init_process_group(backend, timeout=timedelta(days=7))
     try:
         yield
     finally:
@@ -63,9 +73,9 @@ def summed(tensor: Tensor) -> Tensor:
     """The sum over ranks, without gradients."""
     if world_size() == 1:
         return tensor.detach()
-    total = tensor.detach().clone()
+    total = tensor.detach().to("cuda" if dist.get_backend() == "nccl" else tensor.device, copy=True).contiguous()
     dist.all_reduce(torch.view_as_real(total) if total.is_complex() else total)
-    return total
+    return total.to(tensor.device)
 
 
 def gathered(work: Callable[[], Result]) -> list[Result]:

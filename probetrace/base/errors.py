@@ -9,6 +9,17 @@ class InputError(ProbetraceError, ValueError):
     """A bad file, argument or configuration key. The message names it, and the cause."""
 
 
+class SettingError(InputError):
+    """A mistake at a dotted key. `Config.located` adds the file and the line."""
+
+    def __init__(self, key: str, cause: str) -> None:
+        super().__init__(key, cause)
+        self.key, self.cause = key, cause
+
+    def __str__(self) -> str:
+        return f"{self.key} {self.cause}"
+
+
 class SolverError(ProbetraceError, RuntimeError):
     """A solve missed its tolerance. The message names the matrix, the residual and what to try."""
 

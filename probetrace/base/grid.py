@@ -11,10 +11,22 @@ from probetrace.base.errors import InputError
 
 @dataclass(frozen=True)
 class Grid:
-    """Row = (site in C order) * components * copies + component * copies + copy.
+    """The layout of rows on a periodic grid.
 
-    `boundary` is 1 (periodic) or -1 (antiperiodic) for each axis. `copies` is an innermost index, such as SU(3)
-    colour, that any unitary matrix may mix without changing the ensemble; probes act on it as the identity.
+    Row = (site in C order) * components * copies + component * copies + copy.
+
+    Args:
+        shape: The extent of each axis.
+        components: The rows at each site, such as spins.
+        boundary: 1 (periodic, the default) or -1 (antiperiodic) for each axis.
+        copies: An innermost index, such as SU(3) colour, that any unitary matrix may mix without changing the ensemble.
+            Probes act on it as the identity.
+
+    Raises:
+        InputError: For extents below 1, or a boundary that does not fit.
+
+    >>> Grid((4, 4), components=2).size
+    32
     """
 
     shape: tuple[int, ...]
@@ -43,15 +55,41 @@ class Grid:
         return self.sites * self.rows_per_site
 
     def site_numbers(self) -> np.ndarray:
+        """The sites, numbered in C order.
+
+        Returns:
+            An array of the grid's shape.
+        """
         return np.arange(self.sites).reshape(self.shape)
 
     def resized(self, shape: Sequence[int]) -> "Grid":
+        """The same layout on other extents.
+
+        Args:
+            shape: The new extents.
+
+        Returns:
+            A new grid.
+
+        Raises:
+            InputError: For another number of axes.
+        """
         if len(shape) != len(self.shape):
             raise InputError(f"the shape {tuple(shape)} has {len(shape)} axes, but the grid has {len(self.shape)}")
         return replace(self, shape=tuple(shape))
 
     def cell_rows(self, cell: Sequence[int]) -> np.ndarray:
-        """For each row, the row of the cell that it repeats."""
+        """For each row, the row of the cell that it repeats.
+
+        Args:
+            cell: The cell's extents.
+
+        Returns:
+            L row numbers.
+
+        Raises:
+            InputError: Unless the grid's extents are multiples of the cell's.
+        """
         if len(cell) != len(self.shape) or any(n % c for n, c in zip(self.shape, cell, strict=True)):
             raise InputError(f"the shape {self.shape} is not a multiple of the probes' cell {tuple(cell)}")
         sites = np.tile(self.resized(cell).site_numbers(), np.array(self.shape) // cell)
@@ -62,6 +100,14 @@ class Grid:
 
         Complex probes turn smoothly, at the allowed rate nearest to that on a grid of shape `like`. Real ones
         alternate from cell to cell, which leaves a seam if the number of cells is even.
+
+        Args:
+            cell: The cell's extents.
+            is_complex: Whether the probes are complex.
+            like: The shape whose rate of turning to keep; by default our own.
+
+        Returns:
+            L factors of modulus 1.
         """
         factors = np.ones(self.shape, complex if is_complex else float)
         for axis, position in enumerate(np.indices(self.shape, sparse=True)):

@@ -16,9 +16,17 @@ class Interrupted(Exception):
         self.number = number
 
 
+class Abandoned(BaseException):
+    """A second Ctrl-C. Lightning would turn a `KeyboardInterrupt` into exit status 1."""
+
+    def __init__(self, number: int) -> None:
+        super().__init__(number)
+        self.number = number
+
+
 def _note(number: int, frame: Any) -> None:
     if _received and number == signal.SIGINT:
-        raise KeyboardInterrupt
+        raise Abandoned(number)
     _received.append(number)
 
 
@@ -40,6 +48,16 @@ def deferred() -> Iterator[None]:
         if threading.current_thread() is threading.main_thread():
             for number, handler in zip(_SIGNALS, previous, strict=True):
                 signal.signal(number, handler)
+
+
+@contextmanager
+def as_keyboard_interrupt() -> Iterator[None]:
+    """`deferred`, for a caller in Python, who expects Ctrl-C to raise what it always does."""
+    try:
+        with deferred():
+            yield
+    except (Interrupted, Abandoned) as stop:
+        raise KeyboardInterrupt if stop.number == signal.SIGINT else SystemExit(128 + stop.number) from None
 
 
 def pending() -> int:

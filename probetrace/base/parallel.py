@@ -1,5 +1,6 @@
 """Threads for compiled kernels, which release the interpreter lock. `torch.set_num_threads` sets their number."""
 
+import contextvars
 import os
 import threading
 from collections.abc import Callable, Sequence
@@ -40,5 +41,6 @@ def thread_map(function: Callable[[Item], Result], items: Sequence[Item], work: 
         return [function(item) for item in items]
     share = -(-len(items) // threads)
     parts = [items[start : start + share] for start in range(0, len(items), share)]
-    done = _executor(threads, os.getpid()).map(lambda part: [function(item) for item in part], parts)
+    context = contextvars.copy_context()
+    done = _executor(threads, os.getpid()).map(lambda part: context.copy().run(list, map(function, part)), parts)
     return [result for part in done for result in part]

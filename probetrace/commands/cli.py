@@ -57,12 +57,18 @@ def overrides_of(arguments: argparse.Namespace) -> dict[str, Any]:
 def add_checkpoint_arguments(parser: argparse.ArgumentParser, may_run_code: bool = True) -> None:
     parser.add_argument("checkpoint", type=Path, metavar="CHECKPOINT", help="a last.ckpt, or its run's folder")
     parser.add_argument(
-        "--device", choices=["auto", "cpu", "cuda"], default="auto", help="auto takes a GPU if there is one"
+        "--device", choices=["auto", "cpu", "cuda"], default="auto", help="auto takes a GPU for large matrices"
     )
     if may_run_code:
         parser.add_argument(
             "--run-code", action="store_true", help="import the ensemble class that the checkpoint names"
         )
+
+
+def checkpoint_overrides(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The stored settings that --device and --data replace."""
+    data = getattr(arguments, "data", None)
+    return {"device": arguments.device} | ({"ensemble.data": data} if data else {})
 
 
 def _speaks() -> bool:
@@ -76,13 +82,12 @@ def say(text: str) -> None:
 
 
 @contextmanager
-def working(device: str) -> Iterator[Any]:
-    """The device, with all ranks joined and signals put off until a safe moment."""
+def working() -> Iterator[None]:
+    """All ranks joined, and signals put off until a safe moment."""
     from probetrace.base import distributed
 
-    chosen = distributed.choose_device(device)
-    with distributed.process_group(chosen), interrupts.deferred():
-        yield chosen
+    with distributed.process_group(), interrupts.deferred():
+        yield
 
 
 def _show_warning(message: Any, category: type[Warning], filename: str, lineno: int, *_: Any, **__: Any) -> None:
@@ -114,10 +119,17 @@ def exit_status(command: Callable[[], None]) -> int:
             message = f"cannot use {failure.filename or 'the output'}: {failure.strerror or failure}"
         except MemoryError as failure:
             message = f"out of memory: {failure}"
-        except (interrupts.Interrupted, KeyboardInterrupt) as stop:
+        except (interrupts.Interrupted, interrupts.Abandoned, KeyboardInterrupt) as stop:
             number = getattr(stop, "number", signal.SIGINT)
             print(f"stopped by {signal.Signals(number).name}; a fit goes on from here with --resume", file=sys.stderr)
             return 128 + number
+        except RuntimeError as failure:
+            # torch's own class, which is known by name so that torch need not be imported here.
+            if type(failure).__name__ != "OutOfMemoryError" and "can't allocate memory" not in str(failure):
+                raise
+            message = (
+                f"out of memory; lower training.batch or pool.memory_gb, or use the cpu. {str(failure).splitlines()[0]}"
+            )
         else:
             return 0
     print(f"error: {message}", file=sys.stderr)

@@ -17,7 +17,7 @@ from probetrace.base.errors import ProbetraceWarning
 from probetrace.commands import cli
 
 if TYPE_CHECKING:
-    from probetrace.data.problem import Problem
+    from probetrace.data.labels import Labeller
     from probetrace.estimators.estimate import Estimate
 
 FUNCTIONS: dict[str, Callable[[Any], Any] | None] = {
@@ -33,6 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     cli.add_checkpoint_arguments(parser, may_run_code=False)
     parser.add_argument("files", nargs="+", metavar="FILE", help="files, folders or quoted patterns")
     parser.add_argument("--json", action="store_true", help="a list of {file, value, value_imag, error, ...}")
+    parser.add_argument("--level", type=float, metavar="P", help="add an interval that holds the trace with chance P")
     mean = parser.add_argument_group("the unbiased mean")
     mean.add_argument("--mean", action="store_true", help="print it too; the JSON becomes {estimates, mean}")
     mean.add_argument(
@@ -59,27 +60,29 @@ def _estimate(arguments: argparse.Namespace) -> None:
     from probetrace.base.storage import as_json
     from probetrace.estimators import checkpoint
     from probetrace.evaluation.unbiased import correction_subset
-    from probetrace.runs.catalogue import problem_for_files
+    from probetrace.runs.catalogue import labeller_for_files
 
-    with cli.working(arguments.device) as device:
-        model = checkpoint.load(arguments.checkpoint, device)
-        problem = problem_for_files(model, str(arguments.checkpoint), arguments.files, device)
-        files: Any = problem.ensemble
+    with cli.working():
+        model = checkpoint.load(arguments.checkpoint)
+        overrides = cli.checkpoint_overrides(arguments) | {"labels.seed": arguments.seed}
+        labeller = labeller_for_files(model, str(arguments.checkpoint), arguments.files, overrides)
+        files: Any = labeller.ensemble
         subset = None
         if arguments.mean:
             wanted = (
                 min(max(files.count // 10, 8), files.count) if arguments.references is None else arguments.references
             )
             subset = correction_subset(files.count, wanted, arguments.subset, arguments.seed)
-        estimates = problem.map(
-            lambda index: model.estimate(problem.operator(index)), range(files.count), "estimating", len(model.probes)
+        estimates = files.map(
+            lambda index: model.estimate(labeller.operator(index)), range(files.count), "estimating", labeller.budget
         )
-        mean = None if subset is None else _mean(problem, estimates, subset, arguments)
+        mean = None if subset is None else _mean(labeller, estimates, subset, arguments)
     rows = []
     for index, each in enumerate(estimates):
         path, place = files.locate(index)
         row = {"file": str(path)} | ({} if place is None else {"index": place}) | _number(each.value, each.error)
-        rows.append(row | {"solves": each.solves, "in_distribution": each.in_distribution})
+        row |= {"solves": each.solves, "in_distribution": each.in_distribution}
+        rows.append(row if arguments.level is None else row | {"half_width": each.half_width(arguments.level)})
     if flagged := sum(not each.in_distribution for each in estimates):
         message = f"{flagged} of {len(rows)} matrices are unlike those of calibration; their error bars do not hold"
         warnings.warn(message, ProbetraceWarning, stacklevel=1)
@@ -94,26 +97,24 @@ def _estimate(arguments: argparse.Namespace) -> None:
 
 
 def _mean(
-    problem: Problem, estimates: list[Estimate], subset: list[int], arguments: argparse.Namespace
+    labeller: Labeller, estimates: list[Estimate], subset: list[int], arguments: argparse.Namespace
 ) -> dict[str, Any]:
     from dataclasses import replace
 
-    from probetrace.data.labels import Labeller, Method
+    from probetrace.data.labels import Method
     from probetrace.evaluation.unbiased import unbiased_mean
 
-    problem.settings.labels.seed = arguments.seed
-    labeller = Labeller(problem, None)
-    exact = arguments.reference == "exact" or arguments.reference_solves >= problem.size
+    exact = arguments.reference == "exact" or arguments.reference_solves >= labeller.ensemble.size
     method = labeller.exact if exact else Method(arguments.reference, arguments.reference_solves)
     references = labeller.get(method, subset, "references")
-    if problem.real_trace:
+    if labeller.real_trace:
         references = [replace(each, value=each.value.real) for each in references]
     f = FUNCTIONS[arguments.function]
     mean = unbiased_mean(estimates, references, subset, f, autocorrelation=arguments.autocorrelation)
     found = {"function": arguments.function, "matrices": len(estimates), "references": len(subset)}
     found |= _number(mean.value, mean.error) | {"half_width_95": mean.half_width(0.95)}
     if arguments.wanted_error is not None:
-        plan = mean.cheapest(arguments.wanted_error, method.solves / estimates[0].solves)
+        plan = mean.cheapest(arguments.wanted_error, method.solves / max(estimates[0].solves, 1))
         found["suggestion"] = {"error": arguments.wanted_error, **plan._asdict()}
     return found
 
@@ -127,7 +128,8 @@ def _written(number: dict[str, Any]) -> str:
     error = number["error"]
     style = f".{max(1 - math.floor(math.log10(error)), 0)}f" if 1e-12 < error < math.inf else ".12g"
     imaginary = f"{number['value_imag']:+{style}}i" if number["value_imag"] else ""
-    return f"{number['value']:{style}}{imaginary} +- {error:{style}}"
+    interval = f" (interval +- {number['half_width']:{style}})" if "half_width" in number else ""
+    return f"{number['value']:{style}}{imaginary} +- {error:{style}}{interval}"
 
 
 def _mean_lines(mean: dict[str, Any]) -> list[str]:

@@ -28,15 +28,14 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _sources(arguments: argparse.Namespace) -> None:
-    from dataclasses import asdict
-
     from probetrace import lattice
     from probetrace.base.errors import InputError
     from probetrace.base.storage import as_json
     from probetrace.estimators import checkpoint
     from probetrace.lattice.formats.spinor_files import read_spinors, write_spinors
+    from probetrace.runs.catalogue import require_probes
 
-    model = checkpoint.load(arguments.checkpoint)
+    model = require_probes(checkpoint.load(arguments.checkpoint), str(arguments.checkpoint))
     field = lattice.read_gauge(arguments.field, arguments.index, None if model.grid is None else model.grid.shape)
     if arguments.action == "export":
         write_spinors(arguments.array, lattice.sources(model, field), model.record["config"]["ensemble"])
@@ -47,4 +46,9 @@ def _sources(arguments: argparse.Namespace) -> None:
         estimate = lattice.estimate_from_solutions(model, field, solutions)
     except InputError as failure:
         raise InputError(f"{arguments.array}: {failure}") from None
-    cli.say(as_json({"file": field.name} | asdict(estimate)).rstrip())
+    cli.say(
+        as_json(
+            {"file": field.name}
+            | {key: getattr(estimate, key) for key in ("value", "error", "solves", "in_distribution")}
+        ).rstrip()
+    )

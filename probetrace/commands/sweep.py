@@ -1,5 +1,6 @@
 """Train once for each combination of some keys' values, and plot the learning curves together.
 
+It prints errors on the validation matrices, so that the test matrices stay unseen by your choice.
 The runs share their labels. Repeat the command to resume: finished runs are kept, and others go on.
 
     python -m probetrace.sweep --config quickstart.yaml --vary 'labels.vectors=[100, 800]' --out sweep
@@ -72,24 +73,19 @@ def _sweep(arguments: argparse.Namespace) -> None:
     from probetrace.runs.run import run
 
     results = []
-    with cli.working(next(iter(configs.values())).settings.device):
+    with cli.working():
         for name, config in configs.items():
-            # Runs on the same matrices share one cache.
-            source = {
-                key: value
-                for key, value in combinations[name].items()
-                if key.lower().startswith(("ensemble", "target"))
-            }
-            cache = _file_name(f"labels {_label(source)}".strip())
-            config.settings.labels.cache = config.settings.labels.cache or str(out / f"{cache}.sqlite")
+            config.settings.labels.cache = config.settings.labels.cache or str(out / "labels.sqlite")
             folder = RunFolder(out / name)
             try:
                 summary = run(config, folder, resume=True)
             except DivergenceError as failure:
                 summary = {"error": math.nan, "verdict": str(failure)}
-            history = on_first_rank(lambda: checkpoint.load(folder.checkpoint).record["history"])  # noqa: B023
+            record = on_first_rank(lambda: checkpoint.load(folder.checkpoint).record)  # noqa: B023
+            history = record["history"]
             results.append({"values": combinations[name], "folder": name, "history": history, "summary": summary})
-            outcome = "diverged" if math.isnan(summary["error"]) else f"error {summary['error']:.3g}"
+            kept = {updates: error for updates, error, _ in history}.get(record["kept_update"])
+            outcome = "diverged" if math.isnan(summary["error"]) else f"validation error {kept:.3g}"
             cli.say(f"{_label(combinations[name])}: {outcome}")
         picture = io.BytesIO()
         learning_curves({_label(each["values"]): each["history"] for each in results}).savefig(picture, dpi=100)

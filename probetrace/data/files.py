@@ -1,13 +1,12 @@
 """Matrices in files, read when they are asked for."""
 
-import os
 from pathlib import Path
 
 import scipy.sparse as sp
 
 from probetrace.data.ensemble import Ensemble
 from probetrace.formats.matrix import read_matrix
-from probetrace.formats.paths import file_digest, find_files
+from probetrace.formats.paths import find_files
 
 
 class FileEnsemble(Ensemble):
@@ -18,8 +17,6 @@ class FileEnsemble(Ensemble):
     def __init__(self, data: str | list[str]) -> None:
         self.paths = find_files(data)
         self.count = len(self.paths)
-        self._root = os.path.commonpath([path.absolute().parent for path in self.paths])
-        self._digests: dict[Path, str] = {}
 
     def locate(self, index: int) -> tuple[Path, int | None]:
         """The file, and the place in it if it holds several."""
@@ -28,13 +25,6 @@ class FileEnsemble(Ensemble):
     def name(self, index: int) -> str:
         path, place = self.locate(index)
         return str(path) if place is None else f"{path}[{place}]"
-
-    def identify(self, index: int) -> tuple[str, str]:
-        path, place = self.locate(index)
-        if path not in self._digests:
-            self._digests[path] = file_digest(path)
-        key = path.absolute().relative_to(self._root).as_posix()
-        return key if place is None else f"{key}[{place}]", self._digests[path]
 
 
 class MatrixFiles(FileEnsemble):

@@ -1,24 +1,24 @@
 """The grid and the symmetries that a configuration declares, and a check that the data has them."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from scipy import stats
 
-from probetrace.base.errors import InputError
+from probetrace.base.errors import InputError, SettingError
 from probetrace.base.grid import Grid
 from probetrace.data.symmetry import Symmetry, SymmetryTable, reflection, swap, translations
 from probetrace.formats.arrays import read_npy
 from probetrace.linalg.operators import Operator
-from probetrace.runs.binding import SettingError
-from probetrace.runs.settings import Geometry
 
 _FALSE_ALARMS = 1e-4
 _TEST_VECTORS = 4
 
 
-def declared_geometry(geometry: Geometry, size: int) -> tuple[Grid | None, list[Symmetry]]:
+def declared_geometry(geometry: Any, size: int) -> tuple[Grid | None, list[Symmetry]]:
+    """`geometry` has the keys of a configuration's section of that name."""
     grid, found = None, []
     if geometry.shape is not None:
         try:

@@ -3,26 +3,30 @@
 import cmath
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from probetrace.base import seeds
-from probetrace.base.distributed import on_first_rank
+from probetrace.base.distributed import on_first_rank, rank
 from probetrace.base.errors import InputError
+from probetrace.data.ensemble import Ensemble
 from probetrace.data.label_cache import LabelCache
-from probetrace.data.problem import Problem
 from probetrace.data.splits import spread
 from probetrace.estimators.baselines.colouring import colour_rows, colouring
 from probetrace.estimators.baselines.exact import exact_trace
 from probetrace.estimators.baselines.hutchinson import noise_average
 from probetrace.estimators.baselines.probing import natural_noise
-from probetrace.estimators.estimate import Estimate, mean_of
+from probetrace.estimators.baselines.sampling import mean_of
+from probetrace.estimators.estimate import Estimate
+from probetrace.estimators.target import Target
+from probetrace.linalg.cost import metered
+from probetrace.linalg.operators import Operator
 
 #: Up to this size, labels and references are exact unless an error is asked for.
 EXACT_UP_TO = 4096
-# By default a label is this much better than a colouring with as many solves as there are probes.
+# By default a label is this much better than a colouring with the estimator's own budget.
 _DEFAULT_GAIN = 30
 _PILOT_MATRICES, _PILOT_REPEATS = 3, 3
 
@@ -44,80 +48,96 @@ class Method:
 
 
 class Labeller:
-    def __init__(self, problem: Problem, cache: Path | None) -> None:
-        self.problem, self.cache = problem, None if cache is None else LabelCache(cache)
-        self.exact = Method("exact", problem.size)
+    """The traces of an ensemble's matrices. `budget` is the solves of the estimator that they are for."""
+
+    def __init__(
+        self, ensemble: Ensemble, target: Target, cache: Path | None = None, seed: int = 0, budget: int = 8
+    ) -> None:
+        self.ensemble, self.target, self.seed, self.budget = ensemble, target, seed, budget
+        #: Whether the traces are real although the matrices are complex.
+        self.real_trace = ensemble.real_trace if target.real is None else target.real
+        self.exact = Method("exact", ensemble.size)
         #: Labels that this process has made, as opposed to found in the cache.
         self.made = 0
         #: Solves spent on choosing methods.
         self.pilot_solves = 0
         self._colours: dict[int, np.ndarray] = {}
         self._pilots: dict[Method, float] = {}
-        on_first_rank(self._claim)
+        on_first_rank(lambda: setattr(self, "cache", LabelCache(cache)))
+        if rank():
+            self.cache = LabelCache(None)
 
-    def _claim(self) -> None:
-        if self.cache is None:
-            return
-        settings, ensemble = self.problem.settings, self.problem.ensemble
-        digests = {key: digest for key, digest in map(ensemble.identify, range(ensemble.count or 0)) if digest}
-        source = {"ensemble": {k: v for k, v in settings.ensemble.items() if k != "data"}, "target": settings.target}
-        self.cache.claim(source if digests else source | {"the first matrix": self.problem.fingerprint()}, digests)
+    @property
+    def real(self) -> bool:
+        """Because the matrices are real, or although they are complex."""
+        return self.real_trace or not self.ensemble.is_complex
+
+    def operator(self, index: int) -> Operator:
+        return self.ensemble.operator(index, self.target)
+
+    def counter(self, index: int) -> int:
+        """What a matrix's random numbers follow from: its content."""
+        return int(self.ensemble.key(index)[:15], 16)
+
+    def name_of(self, method: Method) -> str:
+        """All that a label depends on besides its matrix."""
+        name = f"{self.target.kind} {method} rtol={self.target.solver.rtol or 'default'}"
+        return name if method == self.exact else f"{name} seed={self.seed}{' real' if self.real_trace else ''}"
 
     def get(
         self, method: Method, indices: Sequence[int], title: str | None, make: Callable[[int], Estimate] | None = None
     ) -> list[Estimate]:
         """From the cache, or made on all ranks and stored as they come. `make` may replace the method's code."""
-        problem, cache = self.problem, self.cache
-        name = f"{method} rtol={problem.settings.solver.rtol or 'default'}"
-        if method != self.exact:
-            name += f" seed={problem.settings.labels.seed}{' real' if problem.real_trace else ''}"
-        keys = {index: problem.ensemble.identify(index)[0] for index in indices}
-        known = on_first_rank(lambda: cache.fetch(name, list(keys.values())) if cache else {})
-        missing = [index for index, key in keys.items() if key not in known]
-        if missing and method.estimator == "colouring" and method.vectors not in self._colours:
-            self._colours[method.vectors] = colour_rows(problem.first, method.vectors, problem.grid)
+        ensemble, name = self.ensemble, self.name_of(method)
+        if not ensemble.seeded:
+            ensemble.survey(indices)
+        keys = {index: ensemble.key(index) for index in indices}
+        known = on_first_rank(lambda: self.cache.fetch(name, list(keys.values())))
+        missing = list({key: index for index, key in keys.items() if key not in known}.values())
 
         def keep(group: Sequence[int], labels: list[Estimate]) -> None:
             for index, label in zip(group, labels, strict=True):
                 if not cmath.isfinite(label.value):
-                    raise InputError(f"the trace for {problem.ensemble.name(index)} is NaN or infinite")
+                    raise InputError(f"the trace for {ensemble.name(index)} is NaN or infinite")
             fresh = {keys[index]: label for index, label in zip(group, labels, strict=True)}
-            on_first_rank(lambda: cache.store(name, fresh) if cache else None)
+            on_first_rank(lambda: self.cache.store(name, fresh))
             known.update(fresh)
             self.made += len(group)
 
-        problem.map(make or (lambda index: self.make(method, index)), missing, title, method.solves, on_group=keep)
+        ensemble.map(make or (lambda index: self.make(method, index)), missing, title, method.solves, on_group=keep)
         return [known[keys[index]] for index in indices]
 
-    def make(self, method: Method, index: int) -> Estimate:
-        """One label, on this rank and without the cache."""
-        operator = self.problem.operator(index)
+    def make(self, method: Method, index: int, counter: int | None = None) -> Estimate:
+        """One label, on this rank and without the cache. Its noise follows from `counter`, or else from the content."""
+        operator, counter = self.operator(index), self.counter(index) if counter is None else counter
         if method == self.exact:
             return exact_trace(operator)
+        if method.estimator == "colouring" and method.vectors not in self._colours:
+            self._colours[method.vectors] = colour_rows(self.ensemble.first, method.vectors, self.ensemble.grid)
         passes = []
-        for repeat in range(method.repeats):
-            seed = seeds.derived(self.problem.settings.labels.seed, f"label {repeat}", index)
-            if method.estimator == "colouring":
-                colours = self._colours[method.vectors]
-                passes.append(colouring(operator, method.vectors, repeats=1, colours=colours, seed=seed))
-            else:
-                passes.append(noise_average(operator, method.vectors, natural_noise(operator), seed))
+        with metered(slack=False) as cost:
+            for seed in (seeds.derived(self.seed, f"label {repeat}", counter) for repeat in range(method.repeats)):
+                if method.estimator == "colouring":
+                    colours = self._colours[method.vectors]
+                    passes.append(colouring(operator, method.vectors, repeats=1, colours=colours, seed=seed))
+                else:
+                    passes.append(noise_average(operator, method.vectors, natural_noise(operator), seed, slack=False))
+        if len(passes) == 1:
+            return passes[0]
         values = np.array([each.value for each in passes])
-        solves = sum(each.solves for each in passes)
-        return passes[0] if len(passes) == 1 else mean_of(values.real if self.problem.real_trace else values, solves)
+        mean = mean_of(values.real if self.real_trace else values, cost.applications, slack=cost.slack / len(passes))
+        return replace(mean, seconds=cost.seconds)
 
-    def for_training(self, sample: range) -> Method:
-        """The method that the `labels` section asks for."""
-        labels = self.problem.settings.labels
-        if labels.estimator == "auto":
-            return self.automatic(labels.error, sample)
-        if labels.estimator == "exact" or (labels.estimator == "colouring" and labels.vectors >= self.problem.size):
+    def choose(self, estimator: str, vectors: int, error: float | None, sample: Sequence[int]) -> Method:
+        if estimator == "auto":
+            return self.automatic(error, sample)
+        if estimator == "exact" or (estimator == "colouring" and vectors >= self.ensemble.size):
             return self.exact
-        return Method(labels.estimator, labels.vectors)
+        return Method(estimator, vectors)
 
-    def automatic(self, error: float | None, sample: range, repeats: int = 1) -> Method:
+    def automatic(self, error: float | None, sample: Sequence[int], repeats: int = 1) -> Method:
         """The cheapest method whose error, in a pilot on a few of the sample's matrices, is at most `error`."""
-        size, vectors = self.problem.size, max(self.problem.settings.probes.count, 4)
+        size, vectors = self.ensemble.size, max(self.budget, 4)
         if error == 0 or (error is None and size <= EXACT_UP_TO) or vectors * repeats >= size:
             return self.exact
         if error is None:
@@ -132,22 +152,35 @@ class Labeller:
             vectors *= 2
         return best
 
-    def _pilot_error(self, estimator: str, vectors: int, sample: range) -> float:
+    def _pilot_error(self, estimator: str, vectors: int, sample: Sequence[int]) -> float:
         """The error of one pass."""
         method = Method(estimator, vectors, _PILOT_REPEATS)
         if method not in self._pilots:
             trials = self.get(method, spread(sample, _PILOT_MATRICES), f"trying {method}")
-            self._pilots[method] = math.sqrt(_PILOT_REPEATS * np.mean([each.error**2 for each in trials]))
+            self._pilots[method] = math.sqrt(_PILOT_REPEATS * np.mean([each.noise**2 for each in trials]))
             self.pilot_solves += sum(each.solves for each in trials)
         return self._pilots[method]
 
-    def notice_real_traces(self, sample: range) -> None:
-        """Complex matrices may have real traces, as Dirac operators do. Exact traces show it."""
-        problem = self.problem
-        if problem.is_complex and not problem.real_trace and problem.settings.real_trace is None:
-            if problem.size <= EXACT_UP_TO:
-                values = np.array([each.value for each in self.get(self.exact, spread(sample, 4), "tracing")])
-                tolerance = 10 * (problem.settings.solver.rtol or 1e-8)
-                problem.real_trace = bool((abs(values.imag) <= tolerance * abs(values)).all())
-            else:
-                problem.real_trace = all(problem.operator(index).hermitian for index in spread(sample, 4))
+    def check(self, indices: Sequence[int], sample: Sequence[int]) -> None:
+        """Solves each matrix once, so that a bad one stops a run now. Notes whether matrices and traces are complex."""
+        ensemble = self.ensemble
+
+        def is_complex(index: int) -> bool:
+            operator = self.operator(index)
+            noise_average(operator, 1, "gaussian", seed=0)
+            return operator.dtype.is_complex
+
+        ensemble.is_complex |= any(ensemble.map(is_complex, indices if ensemble.count else [0], "checking", solves=8))
+        if self.real or self.target.real is not None:
+            return
+        # Complex matrices may have real traces, as Dirac operators do.
+        if ensemble.size <= EXACT_UP_TO:
+            values = np.array([each.value for each in self.get(self.exact, spread(sample, 4), "tracing")])
+            self.real_trace = bool((abs(values.imag) <= 10 * (self.target.solver.rtol or 1e-8) * abs(values)).all())
+        else:
+            self.real_trace = all(self.operator(index).hermitian for index in spread(sample, 4))
+
+
+def values_of(labels: Sequence[Estimate], real: bool) -> np.ndarray:
+    values = np.array([each.value for each in labels])
+    return values.real if real else values

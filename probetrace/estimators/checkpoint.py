@@ -6,54 +6,133 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
+from torch import Tensor
+from torch.nn.utils.parametrize import type_before_parametrizations
 
 from probetrace.base.errors import InputError
 from probetrace.base.grid import Grid
 from probetrace.base.storage import write_atomically
+from probetrace.estimators import rivals  # noqa: F401 (it defines a kind that checkpoints name)
+from probetrace.estimators.estimator import Estimator
 from probetrace.estimators.probes import ProbeModule
 from probetrace.formats.limits import require_memory
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FILE_NAME = "last.ckpt"
+#: Where a checkpoint of Lightning's holds one of ours.
+LIGHTNING_KEY = "probetrace"
+_TAG = "probetrace type"
 
 
-def save(model: ProbeModule, path: str | Path, training: dict[str, Any] | None = None) -> None:
-    """Write a model for `load`. `training` is the state from which a run resumes."""
+def save(model: Estimator, path: str | Path, training: dict[str, Any] | None = None) -> None:
+    """Write an estimator for `load`, so that a crash leaves either the old file or the new one.
+
+    Args:
+        model: Any `Estimator`.
+        path: The file.
+        training: The state from which a run resumes.
+
+    Raises:
+        InputError: If the model was built from arguments other than tensors, arrays and primitives.
+        OSError: If the file cannot be written.
+    """
+    write_atomically(Path(path).expanduser(), as_bytes(model, training))
+
+
+def as_bytes(model: Estimator, training: dict[str, Any] | None) -> bytes:
+    buffer = io.BytesIO()
+    torch.save(content_of(model) | {"training": training}, buffer)
+    return buffer.getvalue()
+
+
+def content_of(model: Estimator) -> dict[str, Any]:
+    kind = type_before_parametrizations(model)
     content = {
         "format": "probetrace",
         "format_version": FORMAT_VERSION,
+        "estimator": kind.__name__,
         "state_dict": {name: tensor.cpu() for name, tensor in model.state_dict().items()},
-        "grid": None if model.grid is None else asdict(model.grid),
-        "cell": model.cell,
         "record": model.record,
-        "training": training,
     }
-    buffer = io.BytesIO()
-    torch.save(content, buffer)
-    write_atomically(Path(path), buffer.getvalue())
+    if kind is ProbeModule and isinstance(model, ProbeModule):
+        return content | {"grid": None if model.grid is None else asdict(model.grid), "cell": model.cell}
+    return content | {"arguments": _packed(model._arguments, kind.__name__)}
 
 
-def load(path: str | Path, device: torch.device | str = "cpu") -> ProbeModule:
-    """The `ProbeModule` in a checkpoint, or in a run's folder. Safe on a stranger's file."""
+def load(path: str | Path, device: torch.device | str = "cpu") -> Any:
+    """The estimator in a checkpoint. It imports nothing that the file names, so it is safe on a stranger's file.
+
+    Args:
+        path: A file of `save`, of `fit` or of a Lightning `Trainer` that ran a `TraceLearner`; or a run's folder.
+        device: Where to put it.
+
+    Returns:
+        The `Estimator`, usually a `ProbeModule`. A class of your own must have been defined or imported first.
+
+    Raises:
+        InputError: If the file is missing, damaged, of a newer format, or names an unknown class.
+    """
     content = read_checkpoint(path)
+    name = content.get("estimator", ProbeModule.__name__)
+    if not isinstance(name, str) or name not in Estimator.kinds:
+        raise InputError(f"{path} holds an estimator of the class {name}; define or import that class before loading")
     try:
         state = content["state_dict"]
-        if state["probes"].numel() * state["probes"].element_size() > state["probes"].untyped_storage().nbytes():
-            raise ValueError("the probes claim more values than are stored")
-        grid = None if content["grid"] is None else Grid(**content["grid"])
-        model = ProbeModule(state["probes"], grid=grid, cell=content["cell"])
-        if "template_places" in state:
-            model.template_places, model.template_values = state["template_places"], state["template_values"]
-            # Building it checks its indices.
-            _ = model.template
-        model.load_state_dict(state)
+        if any(each.numel() * each.element_size() > each.untyped_storage().nbytes() for each in state.values()):
+            raise ValueError("a tensor claims more values than are stored")
+        if "arguments" in content:
+            arguments, keywords = _unpacked(content["arguments"])
+            model = Estimator.kinds[name](*arguments, **keywords)
+        else:
+            model = _probes(content)
+        # The stored tensors' types count, and not those that the constructor chose.
+        model.load_state_dict(state, assign=True)
         model.record = dict(content["record"])
-        if not (model.probes.isfinite().all() and model.bias.isfinite()):
-            raise ValueError("the probes or their bias are not finite")
+        if not all(each.isfinite().all() for each in (*model.parameters(), model.bias, model.scale)):
+            raise ValueError("the parameters or their bias are not finite")
     except (KeyError, TypeError, ValueError, RuntimeError, AttributeError) as failure:
         raise InputError(f"{path} is a damaged checkpoint: {failure!r}") from None
+    if content["format_version"] == 1:
+        model._set(signature=model._signature())
     return model.to(device)
+
+
+def _probes(content: dict[str, Any]) -> ProbeModule:
+    state, grid = content["state_dict"], None if content["grid"] is None else Grid(**content["grid"])
+    model = ProbeModule(state["probes"], grid=grid, cell=content["cell"])
+    if "template_places" in state:
+        model.template_places, model.template_values = state["template_places"], state["template_values"]
+        # Building it checks its indices.
+        _ = model.template
+    return model
+
+
+def _packed(value: Any, kind: str) -> Any:
+    if isinstance(value, Grid):
+        return {_TAG: "grid", "value": asdict(value)}
+    if isinstance(value, np.ndarray):
+        return {_TAG: "array", "value": torch.tensor(value.copy(), device="cpu")}
+    if isinstance(value, dict):
+        return {key: _packed(item, kind) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(_packed(item, kind) for item in value)
+    if isinstance(value, Tensor | np.generic):
+        return value.detach().cpu().clone() if isinstance(value, Tensor) else value.item()
+    if value is None or isinstance(value, int | float | complex | str | torch.dtype):
+        return value
+    raise InputError(
+        f"{kind} was given a {type(value).__name__}; a checkpoint holds only tensors, arrays and primitives"
+    )
+
+
+def _unpacked(value: Any) -> Any:
+    if isinstance(value, dict) and _TAG in value:
+        return Grid(**value["value"]) if value[_TAG] == "grid" else value["value"].numpy()
+    if isinstance(value, dict):
+        return {key: _unpacked(item) for key, item in value.items()}
+    return type(value)(map(_unpacked, value)) if isinstance(value, list | tuple) else value
 
 
 def read_checkpoint(location: str | Path) -> dict[str, Any]:
@@ -77,11 +156,13 @@ def read_checkpoint(location: str | Path) -> dict[str, Any]:
             f"{path} is not a probetrace checkpoint: it is truncated, of another kind, or holds objects other than "
             "tensors and primitives"
         ) from None
+    if isinstance(content, dict):
+        content = content.get(LIGHTNING_KEY, content)
     if not isinstance(content, dict) or content.get("format") != "probetrace":
         raise InputError(f"{path} is a torch file, but not a probetrace checkpoint")
-    if content.get("format_version") != FORMAT_VERSION:
+    if content.get("format_version") not in range(1, FORMAT_VERSION + 1):
         raise InputError(
-            f"{path} has checkpoint format {content.get('format_version')!r}, but this probetrace reads format "
-            f"{FORMAT_VERSION}; upgrade probetrace"
+            f"{path} has checkpoint format {content.get('format_version')!r}, but this probetrace reads formats "
+            f"1 to {FORMAT_VERSION}; upgrade probetrace"
         )
     return content

@@ -1,11 +1,10 @@
-"""`ProbeModule`: the learned vectors, and the calibrated estimate that they give."""
+"""`ProbeModule`: the learned vectors."""
 
 from __future__ import annotations
 
 import copy
 import math
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,29 +12,40 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor, nn
 
-from probetrace.base.errors import InputError, ProbetraceWarning
+from probetrace.base.errors import InputError
 from probetrace.base.grid import Grid
 from probetrace.estimators.alignment import aligning_phases
 from probetrace.estimators.estimate import Estimate
-from probetrace.linalg.matrices import as_operator
-from probetrace.linalg.operators import as_tensor
+from probetrace.estimators.estimator import Estimator, Reading
+from probetrace.linalg.arrays import as_dense, own_precision, plain
+from probetrace.linalg.cost import Cost
+from probetrace.linalg.operators import Operator
 
 
-class ProbeModule(nn.Module):
-    """Estimates tr(A) as the sum of p^H A p over the rows p of `probes` (Np x L), plus a calibrated `bias`.
+def quadratic_forms(vectors: Tensor, images: Tensor) -> Tensor:
+    """p^H A p for each column p of `vectors`, given A p."""
+    return (vectors.conj() * images).sum(-2)
 
-    `error` is the calibrated error bar, NaN before calibration. `grid` and `cell` let the probes be tiled.
-    With a sparse `template`, each matrix's phases are first aligned to it. `record` says how they were trained.
+
+class ProbeModule(Estimator):
+    """Estimates tr(A) as the sum of p^H A p over the rows p of `probes`, plus a calibrated `bias`.
+
+    After Yoon, arXiv:1606.05560. `error` is the calibrated error bar, and NaN before calibration.
+
+    Args:
+        probes: The Np x L start of the parameter `probes`.
+        grid: The layout of the rows, which lets the probes be tiled.
+        cell: The extents of the cell that the probes repeat, if it is smaller than the grid.
+        template: A sparse matrix to whose phases each matrix is first aligned.
+
+    Raises:
+        InputError: If `probes` is not two-dimensional, or does not fit the grid.
+
+    >>> ProbeModule(np.eye(3))(np.diag([1.0, 2.0, 4.0])).item()
+    7.0
     """
 
-    bias: Tensor
-    error: Tensor
-    # For each p^H A p and for their sum: the mean that calibration saw, and the distance from it that is flagged.
-    typical: Tensor
-    reach: Tensor
-    # Whether every trace is real, so that an imaginary part is only noise.
-    real_trace: Tensor
-    extrapolated: Tensor
+    size: int
     template_places: Tensor | None
     template_values: Tensor | None
 
@@ -43,112 +53,126 @@ class ProbeModule(nn.Module):
         self, probes: Any, *, grid: Grid | None = None, cell: Sequence[int] | None = None, template: Any = None
     ) -> None:
         super().__init__()
-        values = as_tensor(probes).detach().resolve_conj().clone(memory_format=torch.contiguous_format)
+        if type(self) is ProbeModule:
+            # A checkpoint builds this class from its state, and the start can be large.
+            self._arguments = (), {}
+        values = plain(as_dense(probes)).clone(memory_format=torch.contiguous_format)
         if values.ndim != 2 or values.numel() == 0:
             raise InputError(f"probes must be an Np x L array, not of shape {tuple(values.shape)}")
         if grid is not None and grid.size != values.shape[1]:
             raise InputError(f"the probes have length {values.shape[1]}, but the grid has {grid.size} rows")
         self.probes = nn.Parameter(values)
-        self.grid, self.cell = grid, None if cell is None else tuple(cell)
-        self.record: dict[str, Any] = {}
-        self.register_buffer("bias", values.new_zeros(()))
-        self.register_buffer("error", values.real.new_full((), math.nan))
-        self.register_buffer("typical", values.new_zeros(len(values) + 1))
-        self.register_buffer("reach", values.real.new_full((len(values) + 1,), math.inf))
-        self.register_buffer("real_trace", values.new_zeros((), dtype=torch.bool))
-        self.register_buffer("extrapolated", values.new_zeros((), dtype=torch.bool))
+        self.size, self.grid, self.cell = values.shape[1], grid, None if cell is None else tuple(cell)
         entries = None if template is None else sp.coo_matrix(template)
         places = None if entries is None else values.new_tensor(np.array(entries.coords), dtype=torch.long)
         self.register_buffer("template_places", places)
-        self.register_buffer("template_values", None if entries is None else values.new_tensor(entries.data))
+        self.register_buffer("template_values", None if entries is None else torch.tensor(entries.data, device="cpu"))
+        self.to(values.device)
 
     @property
     def template(self) -> sp.csr_matrix | None:
         if self.template_places is None or self.template_values is None:
             return None
-        entries = self.template_values.cpu().numpy(), self.template_places.cpu().numpy()
-        return sp.csr_matrix(entries, shape=(self.probes.shape[1],) * 2)
+        values = self.template_values.to("cpu", torch.promote_types(self.template_values.dtype, torch.float64))
+        return sp.csr_matrix((values.numpy(), self.template_places.cpu().numpy()), shape=(self.size, self.size))
+
+    def terms(self, operator: Operator) -> Tensor:
+        if operator.size != self.size:
+            raise InputError(
+                f"{operator.name} has size {operator.size}, but these probes were trained for size {self.size}"
+            )
+        columns = self._columns(operator)
+        return quadratic_forms(columns, operator @ columns)
+
+    def _columns(self, operator: Operator) -> Tensor:
+        """The vectors that this operator is applied to."""
+        columns = self.probes.to(torch.promote_types(self.probes.dtype, torch.float32)).T
+        if (template := self.template) is None:
+            return columns
+        if (matrix := operator.graph()) is None:
+            raise InputError(f"these probes align each matrix's phases, so {operator.name} cannot be matrix-free")
+        phases = aligning_phases(matrix, template)
+        if np.iscomplexobj(phases) and operator.has_parameters():
+            raise InputError(
+                f"these probes align complex phases, which depend on {operator.name} in a way that has no derivative "
+                "here; detach the matrix, or train without probes.align"
+            )
+        return columns * torch.tensor(phases.conj(), device=columns.device)[:, None]
 
     def forms(self, operator: Any) -> Tensor:
-        """p^H A p for each probe."""
-        size = self.probes.shape[1]
-        operator = as_operator(operator, size, device=self.probes.device)
-        if operator.size != size:
-            raise InputError(f"{operator.name} has size {operator.size}, but these probes were trained for size {size}")
-        columns = self.probes.T
-        if (template := self.template) is not None:
-            if (matrix := operator.graph()) is None:
-                raise InputError(f"these probes align each matrix's phases, so {operator.name} cannot be matrix-free")
-            columns = columns * torch.tensor(aligning_phases(matrix, template).conj(), device=columns.device)[:, None]
-        return (columns.conj() * (operator @ columns)).sum(0)
+        """p^H A p for each probe p.
 
-    def forward(self, operator: Any) -> Tensor:
-        """The bias-corrected trace, differentiable in the probes and in a torch matrix."""
-        return self._corrected(self.forms(operator))
+        Args:
+            operator: A, in any form that `as_operator` takes.
 
-    @torch.no_grad()
-    def estimate(self, operator: Any) -> Estimate:
-        """The bias-corrected trace with its error bar, and whether the operator looks like those of calibration."""
-        return self.estimate_from_forms(self.forms(operator))
+        Returns:
+            A differentiable tensor of length Np.
 
-    def estimate_from_forms(self, forms: Tensor) -> Estimate:
-        """The estimate from the values of p^H A p, for solves that were done elsewhere."""
-        if self.error.isnan():
-            warnings.warn(
-                "these probes are not calibrated: they are biased and have no error bar", ProbetraceWarning, 2
-            )
-        familiar = ((torch.cat([forms, forms.sum()[None]]) - self.typical).abs() <= self.reach).all()
-        return Estimate(self._corrected(forms).item(), self.error.item(), len(forms), bool(familiar))
+        Raises:
+            InputError: For a bad operator, or one of another size.
+        """
+        with own_precision():
+            return self.terms(self._operator(operator))
 
-    def _corrected(self, forms: Tensor) -> Tensor:
-        if self.extrapolated:
-            warnings.warn(
-                "the bias of these tiled probes is extrapolated from a smaller lattice, and may be wrong by many "
-                "error bars; calibrate them with `python -m probetrace.tile`",
-                ProbetraceWarning,
-                stacklevel=2,
-            )
-        total = forms.sum() + self.bias
-        return total.real if self.real_trace else total
+    def estimate_from_forms(self, forms: Tensor, slack: float = 0.0) -> Estimate:
+        """The estimate from solves that were done elsewhere.
+
+        Args:
+            forms: p^H A p for each probe p.
+            slack: The error that those solves may have left in the sum.
+
+        Returns:
+            What `estimate` would.
+
+        Raises:
+            InputError: Unless there is one value for each probe.
+        """
+        values = plain(as_dense(forms)).cpu()
+        if values.shape != self.probes.shape[:1]:
+            raise InputError(f"there are {len(self.probes)} probes, but the forms have shape {tuple(values.shape)}")
+        slack += torch.finfo(values.dtype).eps * values.abs().sum().item()
+        terms = values.to(torch.promote_types(values.dtype, torch.float64)).numpy()
+        found = self._concluded(Reading(terms, Cost(solves=len(values), slack=slack)))
+        self._warn_about(found)
+        return found
 
     @torch.no_grad()
     def tile(self, shape: Sequence[int] | int) -> ProbeModule:
-        """Probes for a lattice whose extents are multiples of the cell. Calibrate them before trusting their bias."""
+        """The same cell, repeated over a larger lattice. The bias grows as the volume, and the bar as its root.
+
+        Args:
+            shape: The lattice's extents, which are multiples of the cell's.
+
+        Returns:
+            A new module. It warns at each use until it is calibrated at its own size.
+
+        Raises:
+            InputError: If the shape does not fit, or the probes have no grid or have a template.
+        """
         if self.grid is None or self.template is not None:
             cause = "their ensemble declared no grid" if self.grid is None else "they were trained with probes.align"
             raise InputError(f"these probes cannot be tiled: {cause}")
         large = self.grid.resized([shape] if isinstance(shape, int) else shape)
         cell, is_complex, device = self.cell or self.grid.shape, self.probes.is_complex(), self.probes.device
         rows = torch.tensor(large.cell_rows(cell), device=device)
+        if large == self.grid:
+            return copy.deepcopy(self)
         untwisted = self.probes * self.probes.new_tensor(self.grid.twist(cell, is_complex).conj())
         corner = untwisted.unflatten(1, (*self.grid.shape, -1))[(slice(None), *map(slice, cell))].flatten(1)
         twist = self.probes.new_tensor(large.twist(cell, is_complex, like=self.grid.shape))
         tiled = ProbeModule(corner[:, rows] * twist, grid=large, cell=cell)
         growth = large.size / self.grid.size
         tiled.bias, tiled.typical, tiled.reach = self.bias * growth, self.typical * growth, self.reach * growth
-        tiled.error = self.error * math.sqrt(growth)
-        tiled.real_trace.copy_(self.real_trace)
-        tiled.extrapolated.copy_(self.extrapolated | (large != self.grid))
+        tiled.error, tiled.scale, tiled.real_trace = (
+            self.error * math.sqrt(growth),
+            self.scale * 1,
+            self.real_trace.clone(),
+        )
+        tiled.extrapolated.fill_(True)
         tiled.record = copy.deepcopy(self.record)
         return tiled
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> ProbeModule:
-        """`.double()` and `.to(torch.float32)` set the precision of complex probes, and keep their imaginary parts."""
-
-        def convert(tensor: Tensor) -> Tensor:
-            if not (tensor.is_complex() or tensor.is_floating_point()):
-                return fn(tensor)
-            wanted = fn(tensor.real.new_empty(0))
-            if tensor is self.error or tensor is self.reach:
-                return tensor.to(wanted.device, wanted.dtype.to_real()) if wanted.is_complex() else fn(tensor)
-            if not tensor.is_complex() or wanted.is_complex():
-                return fn(tensor)
-            return torch.view_as_complex(fn(torch.view_as_real(tensor)))
-
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", message="Complex modules")
-            return super()._apply(convert, recurse)
-
     def extra_repr(self) -> str:
-        count, size = self.probes.shape
-        return f"{count} probes of length {size}, {self.probes.dtype}, error bar {self.error.item():.3g}"
+        return (
+            f"{len(self.probes)} probes of length {self.size}, {self.probes.dtype}, error bar {self.error.item():.3g}"
+        )

@@ -1,65 +1,140 @@
-"""A model's bias, error bar and familiar range, from matrices that training did not see."""
+"""An estimator's bias, error bar and familiar range, from matrices that training did not see."""
 
 import math
+import warnings
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from scipy import stats
 
-from probetrace.base.errors import InputError
-from probetrace.estimators.estimate import Estimate
-from probetrace.estimators.probes import ProbeModule
+from probetrace.base.errors import InputError, ProbetraceWarning
+from probetrace.data.labels import values_of
+from probetrace.estimators.estimate import Estimate, Scatter
+from probetrace.estimators.estimator import Estimator, Reading, growth_of
+from probetrace.evaluation.error_bars import effective_count, error_bar, fitted_growth
 
-_ONE_SIGMA = stats.norm.cdf(1)
 _FALSE_FLAGS, _WIDEST_REACH = 1e-7, 30
 
 
-def calibrate(model: ProbeModule, operators: Iterable[Any], references: Sequence[Estimate | float | complex]) -> None:
-    """Set the model's bias and error bar from held-out operators and their exact or unbiased traces.
+class Evidence(NamedTuple):
+    """Estimates, the references' deviations from them, and those references."""
 
-    The noise of references that are given as `Estimate`s is allowed for.
+    values: np.ndarray
+    deviations: np.ndarray
+    references: list[Estimate]
+
+
+def calibrate(
+    model: Estimator, operators: Iterable[Any], references: Sequence[Estimate | float | complex], *, scale: bool = False
+) -> None:
+    """Set a model's bias to the mean of (trace - estimate), and its error bar to their spread.
+
+    The bar allows for the uncertainty of the bias, for noise in the references and for a small set.
+
+    Args:
+        model: Any `Estimator`. It is changed in place.
+        operators: Two or more operators that training did not see, such as `inverse(M)`. A repeat counts once.
+        references: Their exact or unbiased traces. Give noisy ones as `Estimate`s, each made with its own seed.
+        scale: Whether to fit a factor too, or no correction at all, where that predicts a left-out trace better.
+
+    Raises:
+        InputError: If they are too few, differ in number, or are not finite.
+
+    >>> from probetrace import ProbeModule
+    >>> model, matrices = ProbeModule(np.eye(1, 2)), [np.diag([n, 5.0]) for n in range(4)]
+    >>> calibrate(model, matrices, [each.trace() for each in matrices])
+    >>> model.bias.item()
+    5.0
     """
     known = [each if isinstance(each, Estimate) else Estimate(complex(each), 0.0, 0) for each in references]
-    calibrate_from_forms(model, np.array([forms_of(model, operator) for operator in operators]), known)
+    calibrate_from(model, [model._read(operator) for operator in operators], known, scale=scale)
 
 
-@torch.no_grad()
-def forms_of(model: ProbeModule, operator: Any) -> np.ndarray:
-    return model.forms(operator).cpu().numpy()
-
-
-def reference_arrays(references: Sequence[Estimate], real: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The values, and their variances."""
-    values = np.array([each.value for each in references])
-    return values.real if real else values, np.nan_to_num([each.error**2 for each in references])
-
-
-def calibrate_from_forms(model: ProbeModule, forms: np.ndarray, references: Sequence[Estimate]) -> None:
-    count = len(references)
-    if count < 2 or len(forms) != count:
-        raise InputError(f"calibration needs 2 or more operators, each with a reference, not {len(forms)} and {count}")
-    if np.iscomplexobj(forms) and not model.probes.is_complex():
-        model.probes.data = model.probes.data.to(model.probes.dtype.to_complex())
-    real = bool(model.real_trace) or not model.probes.is_complex()
-    values, noise = reference_arrays(references, real)
-    totals = forms.sum(axis=1)
-    deviations = values - (totals.real if real else totals)
-    if not np.isfinite(deviations).all():
+def calibrate_from(
+    model: Estimator,
+    readings: Sequence[Reading],
+    references: Sequence[Estimate],
+    *,
+    scale: bool = False,
+    correlation: float = 0.0,
+) -> Evidence:
+    if len(references) < 2 or len(readings) != len(references):
+        raise InputError(
+            f"calibration needs 2 or more operators, each with a reference, not {len(readings)} and {len(references)}"
+        )
+    pairs = {
+        (each.terms.tobytes(), known.value): (each.terms, known)
+        for each, known in zip(readings, references, strict=True)
+    }
+    terms, references = np.array([each for each, _ in pairs.values()]), [each for _, each in pairs.values()]
+    totals = terms.sum(axis=1)
+    real = bool(model.real_trace) or not (np.iscomplexobj(terms) or (scale and values_of(references, False).imag.any()))
+    sums, traces = totals.real if real else totals, values_of(references, real)
+    if not np.isfinite(traces - sums).all():
         raise InputError("calibration met a trace or an estimate that is NaN or infinite")
-    variance = float(np.var(deviations, ddof=1))
-    # Noisy references hide any spread below the variance's own uncertainty, so the error bar never claims less.
-    own = max(variance - noise.mean(), variance * min(math.sqrt(2 / (count - 1)), 1))
-    error = math.sqrt(own + variance / count) * stats.t.ppf(_ONE_SIGMA, count - 1)
+    factor, bias, left_out = min(_fits(sums, traces, scale), key=lambda fit: float(np.sum(abs(fit[2]) ** 2)))
 
-    features = np.column_stack([forms, totals])
+    features = np.column_stack([terms, totals])
     distances = abs(features - features.mean(axis=0))
-    sigmas = min(stats.t.isf(_FALSE_FLAGS, count - 1), _WIDEST_REACH)
-    # The largest distance covers heavy tails, and the last term a probe that hardly varies.
-    reach = np.maximum(sigmas * features.std(axis=0, ddof=1), 2 * distances.max(axis=0)) + 1e-5 * abs(features).mean()
+    sigmas = min(stats.t.isf(_FALSE_FLAGS, max(len(terms) - 1, 1)), _WIDEST_REACH)
+    spreads = np.sqrt(np.sum(distances**2, axis=0) / max(len(terms) - 1, 1))
+    # The largest distance covers heavy tails, and the last term one that hardly varies.
+    reach = np.maximum(sigmas * spreads, 2 * distances.max(axis=0)) + 1e-5 * abs(features).mean()
+    model._set(scale=factor, bias=bias, typical=features.mean(axis=0), reach=reach)
+    model._set(extrapolated=False, signature=model._signature())
+    evidence = Evidence(factor * sums + bias, left_out, references)
+    set_error_bar(model, evidence, correlation)
+    return evidence
 
-    like = model.probes.detach()
-    model.bias, model.typical = (like.new_tensor(np.asarray(each.mean(axis=0))) for each in (deviations, features))
-    model.error, model.reach = (like.real.new_tensor(np.asarray(each)) for each in (error, reach))
-    model.extrapolated.fill_(False)
+
+def _fits(sums: np.ndarray, traces: np.ndarray, scale: bool) -> list[tuple[Any, Any, np.ndarray]]:
+    """Factors and biases, each with the deviations that it has when the matrix in question is left out of its fit."""
+    count, bias = len(sums), np.mean(traces - sums)
+    fits = [(1.0, bias, (traces - sums - bias) * count / max(count - 1, 1))]
+    centred = sums - sums.mean()
+    leverages = 1 / count + abs(centred) ** 2 / (np.sum(abs(centred) ** 2) or 1)
+    if scale:
+        fits.append((1.0, 0 * bias, traces - sums))
+    if scale and count >= 5 and centred.any() and leverages.max() < 0.99:
+        factor = np.vdot(centred, traces) / np.vdot(centred, centred)
+        bias = traces.mean() - factor * sums.mean()
+        fits.append((factor, bias, (traces - factor * sums - bias) / (1 - leverages)))
+    return fits
+
+
+def set_error_bar(model: Estimator, evidence: Evidence, correlation: float) -> None:
+    values, deviations, references = evidence
+    growth = fitted_growth(values, deviations)
+    shape = growth_of(values, growth)
+    own, shared = reference_noise(references, real=not np.iscomplexobj(deviations))
+    bar = error_bar(deviations / shape, float(np.mean(own / shape**2)), effective_count(len(values), correlation))
+    bar = math.hypot(bar, shared)
+    if math.isinf(bar):
+        message = (
+            f"the {len(values)} calibration matrices are worth fewer than 2 independent ones, so there is no honest"
+        )
+        warnings.warn(f"{message} error bar; give more, or thin a Markov chain", ProbetraceWarning, stacklevel=2)
+    ratios = np.hypot(abs(deviations) / shape, shared) / (bar or 1)
+    # Errors of a chain's neighbours say little of the tails, which the bar has allowed for and they have not.
+    model._set(error=bar, growth=growth, ratios=np.zeros(0) if correlation > 0.5 else np.sort(ratios))
+
+
+def reference_noise(references: Sequence[Estimate], real: bool) -> tuple[np.ndarray, float]:
+    """The variance that each reference has on its own, and the error that they share, which no mean removes."""
+    own = np.nan_to_num([each.noise**2 for each in references])
+    if real and own.any():
+        # The imaginary part of a real trace is pure noise, so it shows how much of the variance is not the real part's.
+        own *= max(1 - np.mean(values_of(references, False).imag ** 2) / own.mean(), 0)
+    scatters = [each.scatter or Scatter() for each in references]
+    by_seed = defaultdict(list)
+    for place, each in enumerate(scatters):
+        by_seed[each.seed].append(place)
+    shared = np.mean([each.slack for each in scatters]) ** 2
+    for places in (places for seed, places in by_seed.items() if seed is not None and len(places) > 1):
+        message = "references that were made with the same seed share their error; give each its own seed, or none"
+        warnings.warn(message, ProbetraceWarning, stacklevel=3)
+        shared += (np.sum([np.nan_to_num(references[place].error) for place in places]) / len(own)) ** 2
+        own[places] = 0
+    return own, math.sqrt(shared)

@@ -1,26 +1,27 @@
-"""The baselines' errors on an ensemble's test matrices. They are tuned on the calibration ones."""
+"""Estimators side by side on an ensemble: each is tuned and calibrated on one held-out block, and judged on another."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from probetrace.base import seeds
-from probetrace.data.problem import Problem
+from probetrace.base.errors import ProbetraceWarning
+from probetrace.data.labels import Labeller, Method, values_of
 from probetrace.data.splits import Splits
-from probetrace.estimators.baselines.colouring import colouring, signed_sum
-from probetrace.estimators.baselines.dilution import dilution, hierarchical
 from probetrace.estimators.baselines.exact import dense_entries
-from probetrace.estimators.baselines.hutchinson import hutchinson
-from probetrace.estimators.baselines.hutchpp import hutchpp
-from probetrace.estimators.baselines.xtrace import xtrace
 from probetrace.estimators.estimate import Estimate
-from probetrace.evaluation.calibration import reference_arrays
+from probetrace.estimators.estimator import Estimator, Reading
+from probetrace.estimators.probes import ProbeModule
+from probetrace.estimators.rivals import Baseline
+from probetrace.evaluation.calibration import Evidence, calibrate_from, reference_noise
 from probetrace.evaluation.colourings import ColouringSearch, fixed_signs
-from probetrace.linalg.matrices import DenseOperator
 from probetrace.linalg.operators import Operator
+from probetrace.linalg.stored import DenseOperator
 
 CONSTANT, HUTCHINSON = "constant guess", "Hutchinson"
 RANDOM_COLOURING, FIXED_COLOURING = "colouring, random signs", "colouring, fixed signs"
@@ -48,92 +49,113 @@ def score(name: str, solves: int, deviations: np.ndarray, noise: np.ndarray) -> 
     return Score(name, solves, error, math.sqrt(mean_square + spread) - error)
 
 
-@dataclass(frozen=True)
-class _Contender:
-    name: str
-    run: Callable[[Operator, int], Any]
-    #: None for an unbiased estimator.
-    bias: complex | None = None
+def readings_of(model: Estimator, labeller: Labeller, indices: Sequence[int]) -> list[Reading]:
+    def read(index: int) -> Reading:
+        return model._read(labeller.operator(index), seeds.derived(labeller.seed, "estimate", labeller.counter(index)))
+
+    return labeller.ensemble.map(read, indices, "probing", labeller.budget, alone=not is_ours(model))
+
+
+def is_ours(model: Estimator) -> bool:
+    """Only these are known to be safe on several threads."""
+    return type(model) in (ProbeModule, Baseline)
 
 
 class Comparison:
+    """`method` makes the references. Rivals see the matrices aligned to `template`, as the learned probes do."""
+
     def __init__(
-        self, problem: Problem, splits: Splits, calibration: Sequence[Estimate], test: Sequence[Estimate]
+        self, labeller: Labeller, splits: Splits, method: Method, template: sp.csr_matrix | None = None, seed: int = 0
     ) -> None:
-        self.problem, self.splits = problem, splits
-        self.real = problem.traces_are_real
-        self.tuning_values = reference_arrays(calibration, self.real)[0]
-        self.values, self.noise = reference_arrays(test, self.real)
-        self.search = ColouringSearch(problem, splits.calibration)
+        self.labeller, self.ensemble, self.splits, self.template, self.seed = (
+            labeller,
+            labeller.ensemble,
+            splits,
+            template,
+            seed,
+        )
+        self.tuning, self.references = (
+            labeller.get(method, each, "tracing") for each in (splits.calibration, splits.test)
+        )
+        self.values = values_of(self.references, labeller.real)
+        self.noise = reference_noise(self.references, labeller.real)[0]
+        self.search = ColouringSearch(labeller, splits.calibration, template)
+        #: The calibrated estimator behind each score, by name and budget.
+        self.rivals: dict[tuple[str, int], Estimator] = {}
         self._dense: dict[int, Operator] = {}
 
+    def judge(self, name: str, model: Estimator, readings: Sequence[Reading]) -> tuple[Score, list[Estimate], Evidence]:
+        """A calibrated model on the test block."""
+        estimates = [model._concluded(each) for each in readings]
+        values = values_of(estimates, self.labeller.real)
+        found = score(name, max(each.solves for each in estimates), self.values - values, self.noise)
+        return found, estimates, Evidence(values, self.values - values, self.references)
+
     def constant(self) -> Score:
-        return score(CONSTANT, 0, self.values - self.tuning_values.mean(), self.noise)
+        return self._scores({CONSTANT: [Baseline("constant")]}, 0)[0]
 
     def at(self, solves: int, only: set[str] | None = None) -> list[Score]:
-        """Every baseline, or those named, with this budget."""
-        contenders = [each for each in self._untuned(solves) if only is None or each.name in only]
-        contenders += self._tuned_colourings(solves)
-        results = self._measure(contenders, self.splits.test, solves)
-        return [
-            score(each.name, solves, self.values - column - (each.bias or 0), self.noise)
-            for each, column in zip(contenders, results.T, strict=True)
-        ]
+        """Every baseline, or the colourings and those named, with this budget."""
+        candidates = {name: [each] for name, each in self._untuned(solves) if only is None or name in only}
+        return self._scores(candidates | self._colourings(solves), solves)
 
-    def _untuned(self, solves: int) -> Iterator[_Contender]:
-        def of(name: str, estimator: Callable[..., Estimate], **options: Any) -> _Contender:
-            return _Contender(name, lambda operator, seed: estimator(operator, solves, seed=seed, **options).value)
-
-        grid = self.problem.grid
-        yield of(HUTCHINSON, hutchinson)
-        yield of("Hutchinson, Gaussian", hutchinson, noise="gaussian")
-        if self.problem.is_complex:
-            yield of("Hutchinson, Z4", hutchinson, noise="z4")
+    def _untuned(self, solves: int) -> Iterator[tuple[str, Estimator]]:
+        grid = self.ensemble.grid
+        yield HUTCHINSON, Baseline("hutchinson", solves)
+        yield "Hutchinson, Gaussian", Baseline("hutchinson", solves, noise="gaussian")
+        if self.ensemble.is_complex and (solves > 1 or self.ensemble.first.dtype.is_complex):
+            yield "Hutchinson, Z4", Baseline("hutchinson", solves, noise="z4")
         if solves >= 3:
-            yield of("Hutch++", hutchpp)
+            yield "Hutch++", Baseline("hutchpp", solves)
         if solves >= 2:
-            yield of("XTrace", xtrace)
+            yield "XTrace", Baseline("xtrace", solves)
         if grid is not None:
-            yield of("hierarchical probing", hierarchical, grid=grid)
+            yield "hierarchical probing", Baseline("hierarchical", solves, grid=grid)
             if 1 < grid.rows_per_site <= solves:
-                yield of("spin-colour dilution", dilution, grid=grid)
+                yield "spin-colour dilution", Baseline("dilution", solves, grid=grid)
 
-    def _tuned_colourings(self, solves: int) -> list[_Contender]:
-        def random(colours: np.ndarray) -> Callable[[Operator, int], Any]:
-            return lambda operator, seed: colouring(operator, solves, repeats=1, colours=colours, seed=seed).value
+    def _colourings(self, solves: int) -> dict[str, list[Any]]:
+        ensemble, found = self.ensemble, self.search.candidates(solves)
+        signs = fixed_signs(ensemble.grid, ensemble.size, ensemble.is_complex)
+        masks = [colours == np.arange(colours.max() + 1)[:, None] for colours in found]
+        return {
+            RANDOM_COLOURING: [Baseline("colouring", solves, repeats=1, colours=each) for each in found],
+            FIXED_COLOURING: [ProbeModule(each * mask) for mask in masks for each in signs],
+        }
 
-        def fixed(colours: np.ndarray, signs: np.ndarray) -> Callable[[Operator, int], Any]:
-            return lambda operator, seed: signed_sum(operator, colours, signs)
+    def _scores(self, candidates: Mapping[str, Sequence[Estimator]], solves: int) -> list[Score]:
+        """The best candidate of each name, with the factor and the bias that suit it best."""
+        most = int(np.clip(_TUNING_ENTRIES / (self.ensemble.size * max(solves, 1)), *_TUNING_MATRICES))
+        everyone = [(name, each) for name, group in candidates.items() for each in group]
+        tuned = self._read([each for _, each in everyone], self.splits.calibration[:most], solves)
+        best: dict[str, tuple[float, Estimator]] = {}
+        for (name, model), readings in zip(everyone, tuned, strict=True):
+            model.to(self.ensemble.device).real_trace.fill_(self.labeller.real)
+            with warnings.catch_warnings(action="ignore", category=ProbetraceWarning):
+                evidence = calibrate_from(model, readings, self.tuning[:most], scale=True)
+            loss = float(np.mean(abs(evidence.deviations) ** 2))
+            best[name] = min(best.get(name, (math.inf, model)), (loss, model), key=lambda pair: pair[0])
+        self.rivals |= {(name, solves): model for name, (_, model) in best.items()}
+        tested = self._read([model for _, model in best.values()], self.splits.test, solves)
+        scores = [
+            self.judge(name, model, each)[0] for (name, (_, model)), each in zip(best.items(), tested, strict=True)
+        ]
+        return [Score(each.name, solves, each.error, each.uncertainty) for each in scores]
 
-        problem, trials = self.problem, []
-        for colours in self.search.candidates(solves):
-            trials.append(_Contender(RANDOM_COLOURING, random(colours)))
-            for signs in fixed_signs(problem.grid, problem.size, problem.is_complex):
-                trials.append(_Contender(FIXED_COLOURING, fixed(colours, signs), 0))
-        sample = self.splits.calibration[: int(np.clip(_TUNING_ENTRIES / (problem.size * solves), *_TUNING_MATRICES))]
-        deviations = self.tuning_values[: len(sample), None] - self._measure(trials, sample, solves)
-        best: dict[str, tuple[float, _Contender]] = {}
-        for trial, column in zip(trials, deviations.T, strict=True):
-            tuned = trial if trial.bias is None else replace(trial, bias=column.mean())
-            loss = float(np.mean(abs(column - (tuned.bias or 0)) ** 2))
-            if trial.name not in best or loss < best[trial.name][0]:
-                best[trial.name] = loss, tuned
-        return [tuned for _, tuned in best.values()]
+    def _read(self, models: Sequence[Estimator], indices: Sequence[int], solves: int) -> list[tuple[Reading, ...]]:
+        def read_all(index: int) -> list[Reading]:
+            seed = seeds.derived(self.seed, "baseline", self.labeller.counter(index))
+            operator = self._operator(index) if solves else self.ensemble.first
+            return [each._read(operator, seed) for each in models]
 
-    def _measure(self, contenders: Sequence[_Contender], indices: range, solves: int) -> np.ndarray:
-        def run_all(index: int) -> list[complex]:
-            operator, seed = self._operator(index), seeds.derived(self.problem.settings.seed, "baseline", index)
-            return [each.run(operator, seed) for each in contenders]
-
-        title = f"baselines at {solves} solves"
-        results = np.array(self.problem.map(run_all, indices, title, solves * len(contenders)))
-        return results.real if self.real else results
+        found = self.ensemble.map(read_all, indices, f"baselines at {solves} solves", max(solves * len(models), 1))
+        return list(zip(*found, strict=True))
 
     def _operator(self, index: int) -> Operator:
         """Small inverses are kept whole, since the baselines together apply them to many more than L vectors."""
-        size = self.problem.size
         if index not in self._dense:
+            operator, size = self.ensemble.operator(index, self.labeller.target, self.template), self.ensemble.size
             if size > _DENSE_UP_TO or 16 * size**2 * len(self._dense) > _DENSE_BYTES:
-                return self.problem.operator(index)
-            self._dense[index] = DenseOperator(dense_entries(self.problem.operator(index)))
+                return operator
+            self._dense[index] = DenseOperator(dense_entries(operator))
         return self._dense[index]

@@ -1,7 +1,6 @@
 """Error against solves for every baseline, and what the learned probes are worth in their terms."""
 
 import math
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -22,8 +21,8 @@ def error_curves(assessment: Assessment, most_solves: int) -> list[Score]:
     scores = list(assessment.baselines)
     for budget in {learned.solves // 4, learned.solves // 2} - {0}:
         scores += comparison.at(budget)
-    budget, latest = 2 * learned.solves, assessment.baselines
-    while budget < comparison.problem.size and budget <= most_solves:
+    budget, latest = 2 * max(learned.solves, 1), assessment.baselines
+    while budget < comparison.ensemble.size and budget <= most_solves:
         surveying = budget <= _WIDE_SURVEY * learned.solves
         best = min(latest, key=lambda each: each.error)
         if not surveying and best.error <= learned.error:
@@ -75,20 +74,18 @@ def matching_budget(curves: Sequence[Score], error: float, size: int) -> tuple[s
 
 def preparation_solves(assessment: Assessment) -> float:
     """The time that a matrix's preparation takes, in units of one solve, measured side by side."""
-    problem, model = assessment.comparison.problem, assessment.model
+    labeller, model = assessment.comparison.labeller, assessment.model
     preparing = solving = 0.0
     for index in spread(assessment.comparison.splits.test, 4):
-        preparing += problem.preparation_seconds(index)
-        operator, start = problem.operator(index), time.perf_counter()
-        operator.act(model.probes.T)
-        solving += time.perf_counter() - start
-    return preparing / solving * len(model.probes)
+        preparing += labeller.ensemble.preparation_seconds(index)
+        solving += model._read(labeller.operator(index)).cost.seconds
+    return preparing / solving * assessment.learned.solves
 
 
 def break_even(assessment: Assessment, curves: Sequence[Score], preparation: float) -> BreakEven:
     record, learned = assessment.model.record, assessment.learned
-    name, solves, reached = matching_budget(curves, learned.error, assessment.comparison.problem.size)
-    prepared = record["training_matrices"] + assessment.calibrated_on
+    name, solves, reached = matching_budget(curves, learned.error, assessment.comparison.ensemble.size)
+    prepared = record["training_matrices"] + len(assessment.splits.calibration)
     invested = record["training_solves"] + record["calibration_solves"] + preparation * prepared
     each = learned.solves + preparation
     return BreakEven(

@@ -11,6 +11,9 @@ from scipy import signal, stats
 
 from probetrace.base.errors import InputError, ProbetraceWarning
 from probetrace.data.splits import spread
+from probetrace.estimators.baselines.sampling import widening
+from probetrace.estimators.estimate import Estimate
+from probetrace.evaluation.calibration import reference_noise
 
 Subset = Literal["first", "random", "even"]
 # Sokal's rule: correlations are summed up to this many autocorrelation times.
@@ -34,7 +37,8 @@ class Mean:
 
     def half_width(self, level: float = 0.95) -> float:
         """Of the confidence interval, by Student's t, which matters when references are few."""
-        return self.error * float(stats.t.ppf((1 + level) / 2, self.degrees_of_freedom))
+        freedom = self.degrees_of_freedom
+        return self.error / widening(freedom) * float(stats.t.ppf((1 + level) / 2, freedom))
 
     def cheapest(self, error: float, cost_ratio: float) -> Plan:
         """The N and Nc that reach `error` for the least, when a reference costs `cost_ratio` estimates."""
@@ -49,7 +53,23 @@ class Mean:
 
 
 def correction_subset(count: int, references: int, how: Subset = "even", seed: int = 0) -> list[int]:
-    """Which of `count` matrices get a reference. Even spacing is best for a Markov chain."""
+    """Which matrices get a reference trace in `unbiased_mean`.
+
+    Args:
+        count: N, the number of matrices.
+        references: Nc, how many to pick.
+        how: "even" spacing, which is best for a Markov chain, the "first" ones, or "random" ones.
+        seed: For "random".
+
+    Returns:
+        Nc indices in rising order.
+
+    Raises:
+        InputError: Unless 2 <= Nc <= N.
+
+    >>> correction_subset(10, 2)
+    [0, 5]
+    """
     if how not in get_args(Subset):
         raise InputError(f"the subset is {how!r}, but must be one of {', '.join(get_args(Subset))}")
     if not 2 <= references <= count:
@@ -69,8 +89,24 @@ def unbiased_mean(
 ) -> Mean:
     """mean f(estimates) + mean [f(references) - f(estimates[indices])] (Yoon, arXiv:1606.05560).
 
-    Items are numbers or `Estimate`s. With `autocorrelation` the estimates are taken to be a Markov chain, in order.
-    A nonlinear f needs exact references: noise of size s in them leaves a bias of about f'' s^2 / 2.
+    It has no bias, however bad the estimates are.
+
+    Args:
+        estimates: A number or an `Estimate` for each of N matrices.
+        references: Exact or unbiased traces of a few of them, each made with its own seed.
+        indices: Which ones those are.
+        f: By default the trace itself. A nonlinear f needs exact references: noise of size s in them leaves a bias
+            of about f'' s^2 / 2.
+        autocorrelation: Whether the matrices are a Markov chain, in order.
+
+    Returns:
+        A `Mean`, with `value`, `error`, `half_width(level)` and `cheapest(error, cost_ratio)`.
+
+    Raises:
+        InputError: For fewer than 2 references, indices that do not fit, or values that are not finite.
+
+    >>> unbiased_mean([1.0, 2.0, 3.0], [1.5, 3.5], [0, 2]).value
+    2.5
     """
     chosen = np.asarray(indices)
     count = len(estimates)
@@ -80,7 +116,7 @@ def unbiased_mean(
         )
     if chosen.dtype.kind not in "iu" or chosen.min() < 0 or chosen.max() >= count or len(set(chosen)) < len(chosen):
         raise InputError(f"indices must be distinct whole numbers from 0 to {count - 1}")
-    if f is not None and any(getattr(each, "error", 0) != 0 for each in references):
+    if f is not None and any(getattr(each, "noise", 0) != 0 for each in references):
         warnings.warn("noisy references bias the mean of a nonlinear f by about f'' s^2 / 2", ProbetraceWarning, 2)
     cheap = _values(estimates, f, "estimates")
     corrections = _values(references, f, "references") - cheap[chosen]
@@ -99,7 +135,13 @@ def unbiased_mean(
     freedoms = max(count / width - 1, 1), max(min(len(chosen), np.ptp(chosen) / width + 1) - 1, 1)
     pooled = (first + second) ** 2 / (first**2 / freedoms[0] + second**2 / freedoms[1]) if variance else math.inf
     value = (cheap.mean() + corrections.mean()).item()
-    return Mean(value, math.sqrt(variance), pooled, (variance - second) * count, second * len(chosen))
+    known = [each if isinstance(each, Estimate) else Estimate(0.0, 0.0, 0) for each in references]
+    shared = reference_noise(known, real=False)[1]
+    if f is not None and shared:
+        moved = _values([each + shared for each in _values(references, None, "references")], f, "references")
+        shared = abs(np.mean(moved - corrections - cheap[chosen]))
+    noise = math.hypot(math.sqrt(variance), shared)
+    return Mean(value, noise * widening(pooled), pooled, (variance - second) * count, second * len(chosen))
 
 
 def _values(items: Sequence[Any], f: Callable[[Any], Any] | None, name: str) -> np.ndarray:

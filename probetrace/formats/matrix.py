@@ -22,11 +22,18 @@ _TAR_MARK = slice(257, 263)
 
 
 def read_matrix(path: str | PathLike[str], variable: str | None = None) -> csr_matrix:
-    """The matrix in a file, as float64 or complex128 CSR with sorted indices and duplicates summed.
+    """The matrix in a file. The content, not the name, shows the format.
 
-    The content, not the name, shows the format: Matrix Market, scipy or NumPy .npz, .npy, or MATLAB v5 to v7.3, each
-    plain or compressed with gzip or bzip2. `variable`, such as "Problem.A", picks among several matrices.
-    Whatever is damaged, ambiguous or not finite raises InputError. The matrix need not be square.
+    Args:
+        path: A Matrix Market, scipy or NumPy .npz, .npy, or MATLAB v5 to v7.3 file, plain or compressed with gzip or
+            bzip2.
+        variable: Picks among several matrices, as "Problem.A" does.
+
+    Returns:
+        A float64 or complex128 CSR matrix, with sorted indices and duplicates summed. It need not be square.
+
+    Raises:
+        InputError: For whatever is missing, damaged, ambiguous, not finite or too large.
     """
     name = str(path)
     try:

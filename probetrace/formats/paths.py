@@ -16,13 +16,17 @@ def find_files(patterns: str | PathLike[str] | Sequence[str | PathLike[str]]) ->
     """The files that the patterns name: patterns in the order given, and natural order within each.
 
     A pattern is a file, a folder (its files, except hidden ones) or a glob, which may use `**` and `~`.
-    A name that exists is taken literally, even if it holds brackets. A file matched twice is listed twice.
+    A name that exists is taken literally, even if it holds brackets. A file matched twice is listed once.
     """
     if isinstance(patterns, str | PathLike):
         patterns = [patterns]
     if not patterns:
         raise InputError("no files were given")
-    return [path for pattern in patterns for path in _matches(os.fspath(pattern))]
+    found: dict[str, Path] = {}
+    for path in (path for pattern in patterns for path in _matches(os.fspath(pattern))):
+        # A link in the same folder is a name of its own, as for a rejected Monte Carlo step.
+        found.setdefault(str(Path(os.path.realpath(path.parent), path.name)), path)
+    return list(found.values())
 
 
 def file_digest(path: str | PathLike[str]) -> str:

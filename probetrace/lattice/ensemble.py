@@ -6,23 +6,25 @@ from abc import abstractmethod
 from dataclasses import dataclass
 from pathlib import Path
 
-from probetrace.base.errors import InputError
+import numpy as np
+
+from probetrace.base.errors import InputError, SettingError
 from probetrace.base.grid import Grid
+from probetrace.base.rules import Count, Natural, NonNegative, Shape
 from probetrace.data.ensemble import Ensemble
 from probetrace.data.files import FileEnsemble
+from probetrace.data.identity import Identity, key_of, sketch_of
 from probetrace.data.symmetry import Symmetry
 from probetrace.formats.limits import require_memory
 from probetrace.lattice.dirac.action import Action
 from probetrace.lattice.dirac.gamma import insertion
 from probetrace.lattice.dirac.symmetries import dirac_symmetries
-from probetrace.lattice.fields.field import GaugeField
+from probetrace.lattice.fields.field import GaugeField, plaquettes
 from probetrace.lattice.fields.heatbath import markov_chain
 from probetrace.lattice.formats.reading import count_fields, read_gauge
 from probetrace.linalg.operators import Operator
-from probetrace.runs.binding import SettingError
-from probetrace.runs.settings import Count, Natural, NonNegative, Shape
 
-# Gauge-fixed operators are kept up to this many bytes of links, since fixing costs more than a solve.
+# Gauge-fixed links are kept up to this many bytes, since fixing costs more than a solve.
 _KEPT_BYTES = 1e9
 
 
@@ -43,21 +45,36 @@ class GaugeEnsemble(Action, Ensemble):
         except InputError as failure:
             raise SettingError("ensemble.gamma", f"does not fit: {failure}") from None
         self._room = int(_KEPT_BYTES // first.links.nbytes)
-        self._kept: dict[int, Operator] = {}
+        self._kept: dict[int, GaugeField] = {}
 
     def __getitem__(self, index: int) -> Operator:
-        if index in self._kept:
-            return self._kept[index]
+        """Only the links are kept: an operator grows to many times their size as it is used."""
+        fixed = self._kept.get(index) or self.gauge_fixed(GaugeField(self._checked(index).links, self.name(index)))
+        if len(self._kept) < self._room:
+            self._kept[index] = fixed
+        return self.wilson(fixed)
+
+    def identify(self, index: int) -> Identity:
+        """The sketch is of the plaquettes, so it is the same in any gauge."""
+        field = self._checked(index)
+        key = key_of(field.links, field.shape, float(self.kappa), float(self.csw), self.grid.boundary, self.gamma)
+        return Identity(key, sketch_of(plaquettes(field.links)))
+
+    def require_unchanged(self, index: int, matrix: Operator) -> None:
+        """`_checked` does that, on the links."""
+
+    def _checked(self, index: int) -> GaugeField:
         field = self.field(index)
         if self.grid_of(field) != self.grid:
             raise InputError(
                 f"the fields have mixed sizes: {self.name(index)} is {field.shape} with {field.colours} colours, "
                 f"but {self.name(0)} is {self.grid.shape} with {self.grid.copies}"
             )
-        operator = self.dirac(field)
-        if len(self._kept) < self._room:
-            self._kept[index] = operator
-        return operator
+        if index in self.identities and not np.allclose(
+            sketch_of(plaquettes(field.links)), self.identities[index].sketch
+        ):
+            raise InputError(f"{self.name(index)} has changed since it was first read")
+        return field
 
     def observable(self, operator: Operator) -> Operator:
         return self.inserted(operator, self.grid)

@@ -8,9 +8,9 @@ from probetrace.estimators.estimate import Estimate
 from probetrace.estimators.probes import ProbeModule
 from probetrace.lattice.dirac.action import Action
 from probetrace.lattice.dirac.gamma import insertion
-from probetrace.lattice.dirac.wilson import wilson
 from probetrace.lattice.fields.field import GaugeField
 from probetrace.lattice.fields.geometry import dagger
+from probetrace.linalg.cost import slack_of
 from probetrace.linalg.inverse import inverse
 
 #: Solutions from elsewhere may be this far from solving our operator; a wrong convention gives about 0.1 or more.
@@ -34,27 +34,64 @@ def recorded_action(model: ProbeModule, field: GaugeField) -> Action:
 
 
 def estimate(model: ProbeModule, field: GaugeField) -> Estimate:
-    """tr(gamma D^-1) on a field in any gauge, with the gauge fixing, operator and solver of training."""
+    """tr(gamma D^-1), with the gauge fixing, operator and solver of training.
+
+    Args:
+        model: Probes that `fit` trained on gauge fields.
+        field: A field of their shape, in any gauge.
+
+    Returns:
+        An `Estimate`.
+
+    Raises:
+        InputError: If the probes were not trained on such fields.
+        SolverError: If gauge fixing or a solve fails.
+    """
     action = recorded_action(model, field)
-    solved = inverse(action.dirac(field), **model.record["config"]["solver"])
+    solved = inverse(action.wilson(action.gauge_fixed(field)), **model.record["config"]["solver"])
     return model.estimate(action.inserted(solved, action.grid_of(field)))
 
 
 def sources(model: ProbeModule, field: GaugeField) -> np.ndarray:
-    """The probes in the field's own gauge, of shape (Np, *shape, spins, colours)."""
-    back = dagger(recorded_action(model, field).rotation(field))
-    probes = model.probes.detach().cpu().numpy().reshape(len(model.probes), *field.shape, -1, field.colours)
+    """The probes in a field's own gauge: the right-hand sides b for a solver of your own.
+
+    Args:
+        model: Probes that `fit` trained on gauge fields.
+        field: A field of their shape, in any gauge.
+
+    Returns:
+        A complex array of shape (Np, *shape, spins, colours).
+
+    Raises:
+        InputError: If the probes were not trained on such fields.
+    """
+    action = recorded_action(model, field)
+    back = dagger(action.rotation(field))
+    fixed = action.wilson(action.gauge_fixed(field))
+    probes = model._columns(fixed).T.detach().cpu().numpy().reshape(len(model.probes), *field.shape, -1, field.colours)
     return np.einsum("...ab,n...sb->n...sa", back, probes)
 
 
 def estimate_from_solutions(model: ProbeModule, field: GaugeField, solutions: np.ndarray) -> Estimate:
-    """The estimate from x = D^-1 b for each of the `sources` b. The solutions are checked against our own D."""
+    """The calibrated sum of b^H gamma x, from x = D^-1 b for each of the `sources` b.
+
+    Args:
+        model: Probes that `fit` trained on gauge fields.
+        field: A field of their shape, in any gauge.
+        solutions: The x, shaped like the sources. They are checked against our own D.
+
+    Returns:
+        An `Estimate`, whose bar allows for their residual.
+
+    Raises:
+        InputError: If the probes do not fit, or the solutions leave a relative residual above 1e-4.
+    """
     action, b = recorded_action(model, field), sources(model, field)
     x = np.asarray(solutions, complex)
     if x.shape != b.shape:
         raise InputError(f"the solutions have shape {x.shape}, but the sources for {field.name} have {b.shape}")
     rows = b.reshape(len(b), -1)
-    images = (wilson(field, action.kappa, csw=action.csw, boundary=action.boundary) @ x.reshape(len(x), -1).T).T
+    images = (action.wilson(field) @ x.reshape(len(x), -1).T).T
     residual = np.max(np.linalg.norm(images - rows, axis=1) / np.linalg.norm(rows, axis=1).clip(1e-300))
     if not residual <= LARGEST_RESIDUAL:
         scale = np.vdot(rows, images).real / np.vdot(rows, rows).real
@@ -65,4 +102,4 @@ def estimate_from_solutions(model: ProbeModule, field: GaugeField, solutions: np
         )
     inserted = np.einsum("st,n...tc->n...sc", insertion(action.gamma, len(field.shape)), x)
     forms = np.vecdot(rows, inserted.reshape(rows.shape))
-    return model.estimate_from_forms(torch.tensor(forms, device=model.probes.device))
+    return model.estimate_from_forms(torch.tensor(forms), slack_of(float(residual), *map(torch.tensor, (b, x))))

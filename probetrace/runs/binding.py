@@ -10,21 +10,10 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
 from jsonargparse import ArgumentError, ArgumentParser
 
-from probetrace.base.errors import InputError
-from probetrace.runs.settings import Rule
+from probetrace.base.errors import SettingError
+from probetrace.base.rules import Rule
 
 _WORDS = {int: "a whole number", float: "a number", bool: "true or false", str: "text"}
-
-
-class SettingError(InputError):
-    """A mistake at a dotted key. `Config.located` adds the file and the line."""
-
-    def __init__(self, key: str, cause: str) -> None:
-        super().__init__(key, cause)
-        self.key, self.cause = key, cause
-
-    def __str__(self) -> str:
-        return f"{self.key} {self.cause}"
 
 
 def match_name(name: str, known: Iterable[str]) -> str | None:

@@ -1,20 +1,25 @@
-"""The ensembles that a configuration can name. A new one is one file, and one line here."""
+"""From settings to ensembles and their labels. A new kind of ensemble is one file, and one line here."""
 
 import inspect
 import pkgutil
 from pathlib import Path
 from typing import Any
 
-import torch
-
-from probetrace.base.errors import InputError
+from probetrace.base.distributed import choose_device, on_first_rank
+from probetrace.base.errors import InputError, SettingError
 from probetrace.data.ensemble import Ensemble
-from probetrace.data.problem import Problem
+from probetrace.data.geometry import declared_geometry
+from probetrace.data.labels import Labeller
+from probetrace.data.symmetry import Symmetry
 from probetrace.data.user import UserEnsemble, import_class
+from probetrace.estimators.checkpoint import load
+from probetrace.estimators.estimator import Estimator
 from probetrace.estimators.probes import ProbeModule
-from probetrace.linalg.operators import CPU
-from probetrace.runs.binding import SettingError, bind, match_name, split_kind, suggestion
-from probetrace.runs.config import Config, make_config
+from probetrace.estimators.target import Target
+from probetrace.linalg.solvers.auto import make_solver
+from probetrace.runs.binding import bind, match_name, split_kind, suggestion
+from probetrace.runs.config import Config, as_mapping, make_config
+from probetrace.runs.first_release import adopt_labels
 from probetrace.runs.settings import Settings
 
 KINDS = {
@@ -27,10 +32,25 @@ KINDS = {
 }
 
 
-def open_problem(settings: Settings, device: torch.device = CPU) -> Problem:
-    """Builds the ensemble, and writes its defaults and absolute data paths into `settings.ensemble`."""
+#: The kind of an ensemble that was handed over as an object, and that no configuration can build again.
+FROM_PYTHON = "python"
+
+
+def open_ensemble(settings: Settings, vectors: int, given: Ensemble | None = None) -> Ensemble:
+    """With its declared geometry, on the device that suits solving for so many vectors at a time."""
+    ensemble = _built(settings) if given is None else given
+    ensemble.device = choose_device(settings.device, vectors * ensemble.size)
+    if settings.geometry is not None:
+        ensemble.grid = declared_geometry(settings.geometry, ensemble.size)[0]
+    return ensemble
+
+
+def _built(settings: Settings) -> Ensemble:
+    """Writes the ensemble's defaults and absolute data paths into `settings.ensemble`."""
     kind, given = split_kind(settings.ensemble, "ensemble")
-    builtin = match_name(kind, KINDS)
+    if kind == FROM_PYTHON and "data" not in given:
+        raise InputError("this model was trained on matrices in Python; save them as files, and name those with --data")
+    builtin = "files" if kind == FROM_PYTHON else match_name(kind, KINDS)
     if builtin is None and not {".", ":"} & set(kind):
         raise SettingError("ensemble.kind", f"is {kind!r}; {suggestion(kind, KINDS)} (or name a class: module.Class)")
     factory = import_class(kind) if builtin is None else pkgutil.resolve_name(KINDS[builtin])
@@ -41,39 +61,78 @@ def open_problem(settings: Settings, device: torch.device = CPU) -> Problem:
         settings.ensemble = {"kind": builtin} | {k: v for k, v in (defaults | arguments).items() if v is not None}
         if (data := arguments.get("data")) is not None:
             settings.ensemble["data"] = _absolute(data) if isinstance(data, str) else list(map(_absolute, data))
-    return Problem(made if isinstance(made, Ensemble) else UserEnsemble(made), settings, device)
+    return made if isinstance(made, Ensemble) else UserEnsemble(made)
+
+
+def symmetries_of(settings: Settings, ensemble: Ensemble) -> list[Symmetry]:
+    return (
+        ensemble.symmetries() if settings.geometry is None else declared_geometry(settings.geometry, ensemble.size)[1]
+    )
+
+
+def open_labeller(settings: Settings, ensemble: Ensemble, cache: Path | None, model: Any = None) -> Labeller:
+    """A trained `model` knows already whether the matrices and their traces are complex."""
+    real = settings.real_trace if model is None else bool(model.real_trace)
+    target = Target(settings.target, make_solver(**vars(settings.solver)), real)
+    if model is not None:
+        ensemble.is_complex |= model.typical.is_complex()
+    labeller = Labeller(ensemble, target, cache, settings.labels.seed, settings.probes.count)
+    on_first_rank(lambda: adopt_labels(labeller, settings.ensemble))
+    return labeller
+
+
+def start_checkpoint(settings: Settings) -> ProbeModule | None:
+    """The model that `probes.start` names, if it names one."""
+    if match_name(settings.probes.start, ("normal", "unit", "colouring")):
+        return None
+    try:
+        return require_probes(load(settings.probes.start), settings.probes.start)
+    except InputError as failure:
+        raise SettingError(
+            "probes.start", f"is not normal, unit, colouring or a usable checkpoint: {failure}"
+        ) from None
+
+
+def require_probes(model: Estimator, source: str) -> ProbeModule:
+    if not isinstance(model, ProbeModule):
+        raise InputError(f"{source} holds a {type(model).__name__}, and not probes")
+    return model
 
 
 def _absolute(pattern: str) -> str:
     return str(Path(pattern).expanduser().absolute())
 
 
-def stored_config(model: ProbeModule, source: str, overrides: dict[str, Any], run_code: bool = False) -> Config:
+def stored_config(model: Estimator, source: str, overrides: dict[str, Any], run_code: bool = False) -> Config:
     """The configuration in a checkpoint. One that names a class is refused unless the user allows it."""
     if "config" not in model.record:
         raise InputError(f"{source} was not written by probetrace.fit, so it does not say what it was trained on")
     config = make_config(model.record["config"], source, overrides)
     kind = config.settings.ensemble["kind"]
-    if kind not in KINDS and not run_code:
+    if kind not in (*KINDS, FROM_PYTHON) and not run_code:
         raise InputError(
             f"{source} names the class {kind!r}, and importing it runs code; pass --run-code to allow that"
         )
     return config
 
 
-def problem_for_files(model: ProbeModule, source: str, files: list[str], device: torch.device) -> Problem:
+def labeller_for_files(model: Estimator, source: str, files: list[str], overrides: dict[str, Any]) -> Labeller:
     """Files, read as those of training were: as gauge fields with its operator and gauge, or as matrices."""
     trained = stored_config(model, source, {}, run_code=True).settings if "config" in model.record else Settings({})
     section = trained.ensemble if trained.ensemble.get("kind") == "files" else {"kind": "files"}
-    if trained.ensemble.get("kind") in ("gauge_files", "quenched") and model.grid is not None:
+    grid = getattr(model, "grid", None)
+    if trained.ensemble.get("kind") in ("gauge_files", "quenched") and grid is not None:
         from probetrace.lattice.dirac.action import Action
 
         action = Action.from_section(trained.ensemble)
-        section = {"kind": "gauge_files", "shape": list(model.grid.shape)}
+        section = {"kind": "gauge_files", "shape": list(grid.shape)}
         section |= {key: value for key, value in vars(action).items() if value is not None}
-    settings = Settings(section | {"data": files}, trained.target, bool(model.real_trace), solver=trained.solver)
-    problem, size = open_problem(settings, device), model.probes.shape[1]
-    if problem.size != size:
-        raise InputError(f"{problem.first.name} has size {problem.size}, but {source} was trained for size {size}")
-    problem.grid = model.grid
-    return problem
+    values = {"ensemble": section | {"data": files}, "target": trained.target, "solver": as_mapping(trained)["solver"]}
+    settings = make_config(values, source, overrides).settings
+    ensemble = open_ensemble(settings, trained.probes.count)
+    if model.size not in (None, ensemble.size):
+        raise InputError(
+            f"{ensemble.first.name} has size {ensemble.size}, but {source} was trained for size {model.size}"
+        )
+    ensemble.grid = grid
+    return open_labeller(settings, ensemble, None, model.to(ensemble.device))

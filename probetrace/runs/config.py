@@ -7,10 +7,10 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from probetrace.base.errors import InputError
+from probetrace.base.errors import InputError, SettingError
 from probetrace.formats.text import read_text
 from probetrace.formats.yaml_text import parse_yaml
-from probetrace.runs.binding import SettingError, bind, match_name, split_kind
+from probetrace.runs.binding import bind, match_name, split_kind
 from probetrace.runs.settings import Settings
 
 LARGEST_FILE = 2**20

@@ -1,24 +1,49 @@
 """What a report says of a checkpoint, as plain data."""
 
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
-from probetrace.evaluation.assessment import LEARNED_WINS, Assessment
+from probetrace.base.errors import InputError
+from probetrace.data import label_cache
+from probetrace.estimators.estimator import Estimator
+from probetrace.evaluation.assessment import Assessment
 from probetrace.evaluation.payoff import break_even, error_curves, hutchinson_equivalent, preparation_solves
+from probetrace.runs.catalogue import open_ensemble, open_labeller
+from probetrace.runs.config import Config
+from probetrace.runs.records import recorded_splits
+from probetrace.runs.summary import summary_of
 
 _NORMALITY_LEVEL = 0.01
 _WORST_LISTED = 5
 
 
+def reassessed(model: Estimator, config: Config, home: Path, matrices: int) -> Assessment:
+    """A stored model on so many of its own test matrices."""
+    if "references" not in model.record or model.extrapolated:
+        raise InputError(f"{config.source} is not calibrated: finish its run with --resume, or use probetrace.tile")
+    with config.located():
+        ensemble = open_ensemble(config.settings, config.settings.probes.count)
+    if (splits := recorded_splits(model.record, ensemble, config.settings)) is None:
+        raise InputError(
+            f"the matrices are not those that {config.source} was trained on, so none is known to be held out"
+        )
+    # Only a cache beside the checkpoint is used: a stranger's checkpoint must not choose a file to write.
+    cache = home / label_cache.FILE_NAME
+    labeller = open_labeller(config.settings, ensemble, cache if cache.exists() else None, model)
+    splits = splits._replace(test=splits.test[:matrices])
+    return Assessment(model.to(ensemble.device), labeller, splits, config.settings.seed)
+
+
 def findings(assessment: Assessment, most_solves: int) -> dict[str, Any]:
-    comparison, deviations = assessment.comparison, assessment.deviations
+    comparison, deviations = assessment.comparison, assessment.evidence.deviations
     curves = error_curves(assessment, most_solves)
     worst = np.argsort(-abs(deviations))[:_WORST_LISTED].tolist()
-    summary, even = assessment.summary(), break_even(assessment, curves, preparation_solves(assessment))
-    if even.matrices is None and even.reached and summary["verdict"].startswith(LEARNED_WINS):
+    summary, even = summary_of(assessment), break_even(assessment, curves, preparation_solves(assessment))
+    if even.matrices is None and even.reached and assessment.verdict.learned_wins:
         summary["verdict"] = (
             f"Use {even.baseline}, with about {even.baseline_solves:.0f} solves. The learned probes are the most "
             f"accurate at {assessment.learned.solves} solves, but with all that they cost they are never repaid."
@@ -30,7 +55,7 @@ def findings(assessment: Assessment, most_solves: int) -> dict[str, Any]:
         "normality": normality(deviations.real),
         "worst": [
             {
-                "matrix": comparison.problem.ensemble.name(comparison.splits.test[n]),
+                "matrix": comparison.ensemble.name(comparison.splits.test[n]),
                 "deviation": float(abs(deviations[n])),
             }
             for n in worst

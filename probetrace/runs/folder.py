@@ -8,14 +8,15 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
+from filelock import BaseFileLock, SoftFileLock, Timeout
 
 from probetrace.base.distributed import on_first_rank, rank
 from probetrace.base.errors import InputError
+from probetrace.base.locks import lock_at
 from probetrace.base.storage import as_json, as_yaml, write_atomically
 from probetrace.data import label_cache
 from probetrace.estimators import checkpoint
-from probetrace.estimators.probes import ProbeModule
+from probetrace.estimators.estimator import Estimator
 from probetrace.runs.config import as_mapping
 from probetrace.runs.settings import Settings
 
@@ -25,8 +26,10 @@ LOGS = Path("lightning_logs")
 class RunFolder:
     """`path`, or else the first free one of `lightning_logs/NAME`, `NAME_2`, ...; a resumed run takes the last used."""
 
-    def __init__(self, path: Path | None, name: str = "run") -> None:
-        self.chosen, self.name = path is not None, name
+    def __init__(self, path: Path | None, name: str = "run", quiet: bool = False) -> None:
+        self.chosen, self.name, self.quiet = path is not None, name, quiet
+        #: The one that was saved last.
+        self.model: Estimator | None = None
         self.path = path.expanduser() if path else LOGS / name
 
     @property
@@ -49,7 +52,7 @@ class RunFolder:
     @contextmanager
     def claimed(self, resume: bool) -> Iterator[None]:
         self.path = on_first_rank(lambda: self._make(resume))
-        lock = FileLock(self.path / ".lock", timeout=0)
+        lock = lock_at(self.path / ".lock", timeout=0)
         try:
             on_first_rank(lambda: self._take(lock, resume))
             yield
@@ -74,11 +77,12 @@ class RunFolder:
                 continue
             return path
 
-    def _take(self, lock: FileLock, resume: bool) -> None:
+    def _take(self, lock: BaseFileLock, resume: bool) -> None:
         try:
             lock.acquire()
         except Timeout:
-            raise InputError(f"another run is using {self.path}; wait for it, or choose another --out") from None
+            stale = f". If that run has crashed, remove {lock.lock_file}" * isinstance(lock, SoftFileLock)
+            raise InputError(f"another run is using {self.path}; wait for it, or choose another --out{stale}") from None
         if self.summary.exists() and not (resume and self.checkpoint.exists()):
             raise InputError(f"{self.path} holds a finished run; choose another --out")
         if self.checkpoint.exists() and not resume:
@@ -86,14 +90,16 @@ class RunFolder:
         action = (
             "Resuming in" if self.checkpoint.exists() else "No checkpoint yet; starting in" if resume else "Writing to"
         )
-        print(f"{action} {self.path}", file=sys.stderr)
+        if not self.quiet:
+            print(f"{action} {self.path}", file=sys.stderr)
 
     def begin(self, settings: Settings) -> None:
         on_first_rank(lambda: write_atomically(self.path / "config.yaml", as_yaml(as_mapping(settings))))
         if rank() == 0:
             self.summary.unlink(missing_ok=True)
 
-    def save(self, model: ProbeModule, training: dict[str, Any] | None) -> None:
+    def save(self, model: Estimator, training: dict[str, Any] | None) -> None:
+        self.model = model
         on_first_rank(lambda: checkpoint.save(model, self.checkpoint, training))
 
     def finish(self, summary: dict[str, Any]) -> dict[str, Any]:

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from probetrace.evaluation.assessment import LEARNED
 from probetrace.evaluation.comparison import Score
 from probetrace.runs.plots import draw_errors, draw_histogram, new_figure
 
@@ -23,7 +22,7 @@ th { border-bottom: 1px solid #99a }
 
 
 def render(found: dict[str, Any], checkpoint: str) -> str:
-    learned = Score(LEARNED, found["probes"], found["error"], found["error_uncertainty"])
+    learned = Score(found["estimator"], found["probes"], found["error"], found["error_uncertainty"])
     ranking = sorted([learned, *(Score(**each) for each in found["baselines"])], key=lambda each: each.error)
     errors, axes = new_figure(width=8.5)
     draw_errors(axes, [learned], [Score(**each) for each in found["curves"]])

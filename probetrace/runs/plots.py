@@ -55,7 +55,7 @@ def learning_curves(histories: Mapping[str, Sequence[Sequence[float]]]) -> Figur
     """The validation error and bias of several runs against their updates."""
     figure, (errors, biases) = new_figure(2, width=5.2)
     for label, history in histories.items():
-        updates, error, bias = np.array(history[1:] or history).T
+        updates, error, bias = np.array(history[1:] or history).reshape(-1, 3).T
         errors.plot(updates, error, label=label.replace("$", r"\$"))
         biases.plot(updates, bias)
     errors.set(xlabel="updates", ylabel="error on validation matrices", yscale="log")

@@ -1,76 +1,81 @@
 """A whole run: check the data, train, calibrate, judge, and write the folder."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
-from probetrace.base import distributed
-from probetrace.base.errors import InputError
-from probetrace.data.labels import Labeller
-from probetrace.data.problem import Problem
-from probetrace.data.splits import split, spread
+from probetrace.base.errors import InputError, ProbetraceWarning
+from probetrace.data.ensemble import Ensemble
+from probetrace.data.splits import Splits, split
 from probetrace.estimators import checkpoint
-from probetrace.evaluation.assessment import Assessment, calibrate_on
-from probetrace.runs.catalogue import open_problem
+from probetrace.estimators.estimator import Estimator
+from probetrace.runs.catalogue import open_ensemble, open_labeller, start_checkpoint
 from probetrace.runs.config import Config, as_mapping, differences, make_config
 from probetrace.runs.folder import RunFolder
+from probetrace.runs.optimizers import learner_options
+from probetrace.runs.records import block_sizes, data_record, recorded_splits, trained_on
+from probetrace.runs.settings import Settings
 from probetrace.runs.setup import Setup
-from probetrace.training.schedules import check_optimisation
+from probetrace.runs.summary import conclude
 
-# What a resumed run may change: none of these alters the path that training takes to a given update.
+# What a resumed run may change.
 _FREE_KEYS = {"training.updates", "training.checkpoint_seconds", "ensemble.data", "labels.cache", "device"}
-_ALIGNMENT_SAMPLE = 96
 
 
-def run(config: Config, folder: RunFolder, resume: bool) -> dict[str, Any]:
+def run(
+    config: Config, folder: RunFolder, resume: bool, given: Ensemble | None = None, estimator: Estimator | None = None
+) -> dict[str, Any]:
     """Returns the summary. The process group, if there is one, must be open."""
-    settings = config.settings
+    settings, training = config.settings, config.settings.training
     with config.located():
-        check_optimisation(settings)
-        problem = open_problem(settings, distributed.choose_device(settings.device))
-        splits = split(problem.ensemble.count, settings.pool.size, settings.holdout)
+        learner_options(settings)
+        ensemble = open_ensemble(settings, settings.probes.count * training.batch * training.images, given)
         with folder.claimed(resume):
             stored = checkpoint.read_checkpoint(folder.checkpoint) if resume and folder.has_checkpoint() else None
-            if stored is not None:
-                _require_same_settings(config, stored, folder.path)
-            labeller = Labeller(problem, folder.label_cache(settings))
-            if stored is not None:
-                _require_same_data(problem, stored, folder.path)
-                if folder.finished() and stored["record"]["config"]["training"]["updates"] == settings.training.updates:
+            if stored is None:
+                earlier = start_checkpoint(settings) if estimator is None else estimator
+                inherited = set() if earlier is None else trained_on(earlier.record, ensemble, settings)
+                splits = split(ensemble, block_sizes(settings), settings.holdout.order, inherited)
+            else:
+                inherited, splits = (
+                    stored["record"].get("inherited", ()),
+                    _resumed(settings, stored, ensemble, folder.path),
+                )
+                if folder.finished() and stored["record"]["config"]["training"]["updates"] == training.updates:
                     return folder.read_summary()
-            endless = problem.ensemble.count is None
-            problem.check([0] if endless else [index for block in splits for index in block])
-            if settings.probes.align:
-                problem.try_aligning(spread(splits.pool, _ALIGNMENT_SAMPLE))
-            labeller.notice_real_traces(splits.pool)
-            resumed = None if stored is None else stored["training"]
-            setup = Setup(labeller, splits, resumed)
+            labeller = open_labeller(settings, ensemble, folder.label_cache(settings))
+            labeller.check(splits.indices, splits.pool)
+            setup = Setup(settings, labeller, splits, estimator, resumed=stored is not None)
+            data = data_record(ensemble, splits) | {"inherited": sorted(inherited)}
 
-            # Imported late: it takes seconds, and every mistake above is named without it.
-            from probetrace.training.loop import train
+            def exported() -> Estimator:
+                model = setup.export()
+                model.record |= data
+                return model
 
             folder.begin(settings)
-            state = train(setup, folder.path, resumed)
-            model = setup.export()
-            calibrate_on(model, labeller, splits)
-            folder.save(model, state)
-            return folder.finish(Assessment(model, labeller, splits).summary())
+            state = None
+            if any(each.requires_grad for each in setup.model.parameters()):
+                setup.loop.run(folder.checkpoint, exported, training.checkpoint_seconds, stored and stored["training"])
+                state = setup.loop.state()
+            return conclude(exported(), state, labeller, splits, settings, folder)
 
 
-def _require_same_settings(config: Config, stored: dict[str, Any], path: Path) -> None:
+def _resumed(settings: Settings, stored: dict[str, Any], ensemble: Ensemble, path: Path) -> Splits:
+    """The splits of a run that may go on with these settings and matrices."""
     if stored.get("training") is None:
         raise InputError(f"{path} holds no training state to resume; to train on from it, set probes.start to it")
     # Read again, so that keys added since the run began take their defaults.
     before = as_mapping(make_config(stored["record"]["config"], str(path)).settings)
-    changes = [text for key, text in differences(before, as_mapping(config.settings)).items() if key not in _FREE_KEYS]
-    if changes:
+    changed = differences(before, as_mapping(settings))
+    if changes := [text for key, text in changed.items() if key not in _FREE_KEYS]:
         raise InputError(f"cannot resume {path} with a changed configuration: {'; '.join(changes)}")
-    done, wanted = stored["record"]["updates"], config.settings.training.updates
+    done, wanted = stored["record"]["updates"], settings.training.updates
     if done > wanted:
         raise InputError(f"cannot resume {path} to {wanted} updates: it has made {done} already")
-
-
-def _require_same_data(problem: Problem, stored: dict[str, Any], path: Path) -> None:
-    if problem.digest() != stored["record"]["data_digest"]:
-        raise InputError(
-            f"cannot resume {path}: matrices have been added, removed, reordered or changed since it began"
-        )
+    if "training.updates" in changed and settings.schedule["kind"].lower() == "cosine":
+        message = f"the cosine schedule is stretched to {wanted} updates, so this run differs from one that began so"
+        warnings.warn(message, ProbetraceWarning, stacklevel=2)
+    if (splits := recorded_splits(stored["record"], ensemble, settings)) is None:
+        raise InputError(f"cannot resume {path}: matrices have been added, removed or changed since it began")
+    return splits

@@ -1,23 +1,10 @@
 """Every configuration key, with its type, range and default. docs/configuration.md says what each one does."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Annotated, Any, Literal, NamedTuple
+from typing import Any, Literal
 
+from probetrace.base.rules import Count, Fraction, Natural, NonNegative, PoolSize, Positive, Several, Shape
 
-class Rule(NamedTuple):
-    holds: Callable[[Any], bool]
-    wording: str
-
-
-Count = Annotated[int, Rule(lambda value: 1 <= value < 2**53, "at least 1")]
-Natural = Annotated[int, Rule(lambda value: 0 <= value < 2**63, "at least 0")]
-Several = Annotated[int, Rule(lambda value: 2 <= value <= 10**8, "between 2 and 1e8")]
-PoolSize = Annotated[int, Rule(lambda value: 1 <= value <= 10**8, "between 1 and 1e8")]
-Positive = Annotated[float, Rule(lambda value: value > 0, "positive")]
-NonNegative = Annotated[float, Rule(lambda value: value >= 0, "at least 0")]
-Fraction = Annotated[float, Rule(lambda value: 0 < value < 1, "between 0 and 1")]
-Shape = Annotated[list[int], Rule(lambda value: len(value) > 0 and min(value) >= 1, "a list of positive extents")]
 SolverMethod = Literal["auto", "bicgstab", "torch", "lu"]
 Device = Literal["auto", "cpu", "cuda"]
 
@@ -76,6 +63,7 @@ class Holdout:
     calibration: Several | None = None
     test: Several | None = None
     reference_error: NonNegative | None = None
+    order: Literal["auto", "given", "content"] = "auto"
 
 
 @dataclass

@@ -1,1 +1,6 @@
-"""Training, the only part that imports Lightning."""
+"""Training, the only room that imports Lightning. The names below are public; the submodules are internal."""
+
+from probetrace.training.data import TraceData
+from probetrace.training.learner import TraceLearner
+
+__all__ = ["TraceData", "TraceLearner"]

@@ -1,61 +1,86 @@
-"""What happens between chunks: validation, TensorBoard, the progress bar, checkpoints and stopping."""
+"""What `fit` adds to the learner and its data: a history, TensorBoard, a progress bar, checkpoints and stopping."""
 
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pytorch_lightning as pl
+from torch.utils.tensorboard import SummaryWriter
 
 from probetrace.base import distributed, interrupts
 from probetrace.base.grid import Grid
+from probetrace.base.storage import write_atomically
+from probetrace.training.progress import Progress, weights_of
 
 _WIDEST_PICTURE = 512
 
 
+class History(pl.Callback):
+    """Counts updates, notes each validation with the best weights, and stops when patience runs out."""
+
+    def __init__(self, progress: Progress, patience: int | None) -> None:
+        self.progress, self.patience = progress, patience
+
+    def on_train_batch_end(self, trainer: pl.Trainer, learner: Any, *_: Any) -> None:
+        self.progress.updates = learner.data.stream.position
+
+    def on_validation_end(self, trainer: pl.Trainer, learner: Any) -> None:
+        progress, deviations = self.progress, learner.deviations
+        progress.history.append((progress.updates, float(deviations.std(ddof=1)), float(deviations.mean().real)))
+        if progress.best_validation == len(progress.history) - 1:
+            progress.best_weights = weights_of(learner.model)
+        trainer.should_stop = progress.is_out_of(self.patience)
+
+
 class Monitor(pl.Callback):
-    """Validates when it is due, and reports against the number of updates."""
+    """Shows what the learner logs against the number of updates, on a bar and, with a `writer`, in TensorBoard."""
+
+    def __init__(self, progress: Progress, updates: int, writer: SummaryWriter | None) -> None:
+        self.progress, self.updates, self.writer = progress, updates, writer
+        self.bar: Any = None
 
     def on_train_start(self, trainer: pl.Trainer, learner: Any) -> None:
-        updates = learner.settings.training.updates
-        self.bar = distributed.progress_bar("training", updates, " updates", initial=learner.progress.updates)
+        self.bar = distributed.progress_bar("training", self.updates, " updates", initial=self.progress.updates)
 
-    def on_train_batch_end(self, trainer: pl.Trainer, learner: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
-        scalars = {
-            "train/loss": outputs["mean_loss"],
-            "train/rate": learner.optimizer.param_groups[0]["lr"],
-            "solver/iterations": outputs["iterations"],
-            "labels/cache_hit_fraction": outputs["cache_hits"],
-            "labels/pool_fraction_used": float(learner.progress.seen.numpy().mean()),
-        }
-        trainer.loggers[0].log_metrics(scalars, step=learner.progress.updates)
-        validate(learner, trainer.loggers[0])
-        self.bar.set_postfix_str(f"held-out error {learner.progress.history[-1][1]:.3g}", refresh=False)
-        self.bar.update(len(batch))
-        trainer.should_stop = learner.parts.validation.out_of_patience
+    def on_train_batch_end(self, trainer: pl.Trainer, learner: Any, *_: Any) -> None:
+        stream = learner.data.stream
+        self.bar.set_postfix_str(f"validation error {self.progress.history[-1][1]:.3g}", refresh=False)
+        self.bar.update(self.progress.updates - self.bar.n)
+        self._write(
+            {
+                "train/loss": learner.descent.loss,
+                "train/rate": learner.descent.group["lr"],
+                "solver/iterations": stream.pool.iterations,
+                "labels/cache_hit_fraction": stream.cache_hits,
+                "labels/pool_fraction_used": stream.pool.seen.mean(),
+            }
+        )
 
-    def on_train_end(self, trainer: pl.Trainer, learner: Any) -> None:
-        self.bar.close()
+    def on_validation_end(self, trainer: pl.Trainer, learner: Any) -> None:
+        updates, error, bias = self.progress.history[-1]
+        # The untrained model's figures would flatten every curve after them.
+        if updates == 0 or self.writer is None:
+            return
+        # Shipped and earlier runs call them held_out, so both names are written.
+        self._write(
+            {"validation/error": error, "validation/bias": bias, "held_out/error": error, "held_out/bias": bias}
+        )
+        if np.isfinite(learner.deviations).all():
+            self.writer.add_histogram("held_out/deviations", learner.deviations.real, updates, bins=20)
+            if hasattr(learner.model, "probes"):
+                picture = probe_picture(learner.model.probes.detach().cpu().numpy().real, learner.data.stream.pool.grid)
+                self.writer.add_image("probes", picture, updates, dataformats="HWC")
 
-    def on_exception(self, trainer: pl.Trainer, learner: Any, exception: BaseException) -> None:
-        if hasattr(self, "bar"):
-            self.bar.close()
+    def _write(self, scalars: dict[str, Any]) -> None:
+        for tag, value in scalars.items() if self.writer else ():
+            self.writer.add_scalar(tag, value, self.progress.updates)  # type: ignore[union-attr]
 
-
-def validate(learner: Any, logger: Any) -> None:
-    parts = learner.parts
-    if not parts.validation.due:
-        return
-    deviations = parts.validation.run(learner.model.probes, parts.weights)
-    updates, error, bias = learner.progress.history[-1]
-    # The untrained probes' figures would flatten every curve after them.
-    if updates == 0:
-        return
-    logger.log_metrics({"held_out/error": error, "held_out/bias": bias}, step=updates)
-    if distributed.rank() == 0 and np.isfinite(deviations).all():
-        logger.experiment.add_histogram("held_out/deviations", deviations.real, updates, bins=20)
-        picture = probe_picture(learner.model.probes.detach().cpu().numpy().real, parts.pool.grid)
-        logger.experiment.add_image("probes", picture, updates, dataformats="HWC")
+    def close(self) -> None:
+        for each in (self.bar, self.writer):
+            if each is not None:
+                each.close()
 
 
 def probe_picture(probes: np.ndarray, grid: Grid | None) -> np.ndarray:
@@ -73,17 +98,31 @@ def probe_picture(probes: np.ndarray, grid: Grid | None) -> np.ndarray:
 
 
 class Keeper(pl.Callback):
-    """Saves periodically, and stops on a signal. Both happen only between chunks, where no update is half made."""
+    """Restores a run, saves it periodically, and stops on a signal: all between steps, where nothing is half made."""
 
-    def __init__(self, save: Callable[[], None], seconds: float) -> None:
-        self.save, self.seconds, self.saved_at = save, seconds, time.monotonic()
+    def __init__(self, path: Path, snapshot: Callable[[], bytes], restore: Callable[[], None], seconds: float) -> None:
+        self.path, self.snapshot, self.restore, self.seconds = path, snapshot, restore, seconds
+        self.saved_at, self.pending = 0.0, b""
+
+    def save(self) -> None:
+        write_atomically(self.path, self.snapshot())
+
+    def on_fit_start(self, trainer: pl.Trainer, learner: Any) -> None:
+        self.restore()
+        distributed.on_first_rank(self.save)
+        self.saved_at = time.monotonic()
 
     def on_train_start(self, trainer: pl.Trainer, learner: Any) -> None:
         # Lightning has put its own SIGTERM handler in, which would exit 0 without saving.
         interrupts.listen()
 
-    def on_train_batch_end(self, trainer: pl.Trainer, learner: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
+    def on_train_batch_start(self, trainer: pl.Trainer, learner: Any, *_: Any) -> None:
         distributed.stop_if_interrupted()
         if distributed.rank() == 0 and time.monotonic() - self.saved_at >= self.seconds:
-            self.save()
-            self.saved_at = time.monotonic()
+            self.pending = self.snapshot()
+
+    def on_train_batch_end(self, trainer: pl.Trainer, learner: Any, *_: Any) -> None:
+        # Only now has a loss shown that the weights of the snapshot had not diverged.
+        if self.pending:
+            write_atomically(self.path, self.pending)
+            self.saved_at, self.pending = time.monotonic(), b""

@@ -7,14 +7,18 @@ import scipy.sparse as sp
 import torch
 
 from probetrace.data.generated.affine import GeneratedEnsemble
-from probetrace.linalg.inverse import Inverse
+from probetrace.estimators.probes import ProbeModule
+from probetrace.linalg.arrays import CPU
 from probetrace.linalg.kernels.compiler import kernel
 from probetrace.linalg.kernels.csr import Csr, as_csr, csr_bicgstab
 from probetrace.linalg.kernels.lanes import WIDTH, conj, lane, read, zero
 from probetrace.linalg.kernels.lu import lu_columns, planned_factors
+from probetrace.linalg.kernels.ordering import Plan, plan_for
 from probetrace.linalg.kernels.shadow import shadow_residual
-from probetrace.linalg.solvers.ordering import Plan, plan_for
-from probetrace.training.pool import Pool
+from probetrace.linalg.solvers.bicgstab import BiCGSTAB
+from probetrace.linalg.solvers.direct import Direct
+from probetrace.linalg.solvers.solver import Solver
+from probetrace.training.dataset import PoolDataset
 
 _NO_PLAN = Plan(*[np.empty(0, np.uint32)] * len(Plan._fields))
 # Matrices are generated this many entries at a time, to stay in the cache.
@@ -22,8 +26,10 @@ _ENTRIES = 2**18
 
 
 class FusedUpdates:
-    def __init__(self, ensemble: GeneratedEnsemble, solver: Inverse, plan: Plan, real: bool) -> None:
-        self.ensemble, self.solver, self.plan, self.real = ensemble, solver, plan, real
+    def __init__(self, ensemble: GeneratedEnsemble, solver: Solver, plan: Plan, real: bool) -> None:
+        self.ensemble, self.plan, self.real, self.hermitian = ensemble, plan, real, ensemble.first.hermitian
+        self.rtol = solver.tolerance(torch.float64)
+        self.limit = solver.limit(ensemble.size) if isinstance(solver, BiCGSTAB) else 0
         pattern = ensemble.pattern
         self.pattern = as_csr(pattern)
         # The transposed pattern, whose values say where each entry comes from.
@@ -31,22 +37,27 @@ class FusedUpdates:
         self.transposed = as_csr(slots.T.tocsr())
 
     @classmethod
-    def offer(cls, pool: Pool, optimizer: torch.optim.Optimizer) -> "FusedUpdates | None":
-        """None unless this path computes exactly what the settings ask for."""
-        problem, settings = pool.problem, pool.problem.settings
-        ensemble, solver, options = problem.ensemble, problem.operator(0), optimizer.defaults
+    def offer(cls, learner: Any, stream: PoolDataset) -> "FusedUpdates | None":
+        """None unless this path computes exactly what the plain one would."""
+        pool, model, optimizer = stream.pool, learner.model, learner.descent.optimizer
+        ensemble, target = pool.ensemble, pool.labeller.target
         plain_sgd = type(optimizer) is torch.optim.SGD and not any(
-            options[name] for name in ("dampening", "weight_decay", "nesterov", "maximize")
+            optimizer.defaults[name] for name in ("dampening", "weight_decay", "nesterov", "maximize")
         )
-        training = settings.training
-        plain_batch = training.batch == 1 and not (training.symmetries or settings.probes.cell or pool.dense)
-        on_cpu = problem.device.type == "cpu" and training.precision == "double"
-        if not (training.fused and plain_sgd and plain_batch and on_cpu and isinstance(ensemble, GeneratedEnsemble)):
+        plain_batch = stream.batch == 1 and stream.symmetries is None and not (pool.dense or learner.centred)
+        if not (
+            plain_sgd and plain_batch and learner.make_scheduler is None and isinstance(ensemble, GeneratedEnsemble)
+        ):
             return None
-        if not isinstance(solver, Inverse) or solver.jacobi or solver.method == "torch":
+        if type(model) is not ProbeModule or model.template is not None or pool.template is not None:
             return None
-        plan = plan_for(ensemble.pattern) if solver.method == "lu" else _NO_PLAN
-        return None if plan is None else cls(ensemble, solver, plan, pool.real)
+        if target.kind != "inverse" or model.probes.dtype != ensemble.first.dtype or model.probes.device != CPU:
+            return None
+        solver = target.solver
+        plan = plan_for(ensemble.pattern) if isinstance(solver, Direct) else None
+        if isinstance(solver, BiCGSTAB) and solver.compiled and not solver.jacobi:
+            plan = _NO_PLAN
+        return None if plan is None else cls(ensemble, solver, plan, pool.labeller.real)
 
     def run(
         self,
@@ -68,7 +79,7 @@ class FusedUpdates:
         rates = np.concatenate([[group.get("previous_lr", rates[0])], rates])
         # torch aligns its arrays to cache lines, as the SIMD loops want; numpy does not.
         solutions = torch.empty(2, *probes.shape, dtype=weights.dtype, device="cpu").numpy()
-        solver, labels, totals = self.solver, labels.astype(probes.dtype), np.zeros(2)
+        labels, totals = labels.astype(probes.dtype), np.zeros(2)
         done, length = 0, max(_ENTRIES // len(self.pattern.values), 1)
         while done < len(indices):
             entries = self.ensemble.entries(indices[done : done + length])
@@ -76,7 +87,7 @@ class FusedUpdates:
                 (probes, buffer, solutions, totals),
                 (entries, labels[done:], rates[done:]),
                 (self.pattern, self.transposed, self.plan, shadow_residual(len(probes))),
-                (float(group["momentum"]), ceiling, solver.rtol, solver.max_iterations, self.real, solver.hermitian),
+                (float(group["momentum"]), ceiling, self.rtol, self.limit, self.real, self.hermitian),
             )
             done += made
             if made < len(entries):

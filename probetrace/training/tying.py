@@ -5,9 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from probetrace.base.errors import InputError
+from probetrace.base.errors import InputError, SettingError
 from probetrace.base.grid import Grid
-from probetrace.runs.binding import SettingError
 
 
 class CellTying(nn.Module):

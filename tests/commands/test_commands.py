@@ -4,17 +4,20 @@ import json
 import shutil
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse as sp
 import torch
+from processes import finish, obey_permissions, start
 from support import COMPLEX, FAST, ROOT, dense_inverse, fit_arguments, refusal, ring, run_fit, same_bits, write_rings
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import probetrace
 from probetrace import estimate, example, fit, report, sweep, tile
+from probetrace.commands.cli import exit_status
 from probetrace.data.labels import Labeller
 from probetrace.evaluation.comparison import Score
 from probetrace.evaluation.payoff import matching_budget
@@ -48,7 +51,7 @@ def test_a_run_writes_its_folder_and_tensorboard(tmp_path, capsys):
     assert (events.Tags()["histograms"], events.Tags()["images"]) == (["held_out/deviations"], ["probes"])
     picked = torch.load(tmp_path / "run" / "last.ckpt")["training"]["progress"]["seen"].sum()
     # Labels of 16 solves, 8 exact validation traces probed 4 times, 2 solves a probe an update, 10 line searches.
-    assert summary["training_solves"] == picked * 16 + 8 * (24 + 4 * 3) + 300 * 6 + 10 * 3
+    assert summary["training_solves"] == picked * 16 + 8 * (24 + 4 * 3) + 300 * 6 + 10 * 6
     assert fit.main(["--config", str(tmp_path / "run" / "config.yaml"), "--out", str(tmp_path / "again")]) == 0
     assert same_bits(tmp_path / "run", tmp_path / "again")
 
@@ -97,13 +100,12 @@ def test_labels_are_reused_until_the_files_change(tmp_path, capsys, monkeypatch)
         patch.setattr(Labeller, "make", lambda *_: pytest.fail("a label was made again"))
         run_fit(tmp_path / "second", *changes)
     assert same_bits(tmp_path / "first", tmp_path / "second")
-    assert "ensemble.kind was files and is now ring" in refusal(
-        capsys, fit.main, fit_arguments(tmp_path / "x", changes[1])
-    )
     scipy.io.mmwrite(tmp_path / "data" / "m_20.mtx", ring(24, 20))
     assert "added, removed" in refusal(capsys, fit.main, [*fit_arguments(tmp_path / "first", *changes), "--resume"])
     scipy.io.mmwrite(tmp_path / "data" / "m_3.mtx", ring(24, 99))
-    assert "m_3.mtx has changed" in refusal(capsys, fit.main, fit_arguments(tmp_path / "third", *changes))
+    run_fit(tmp_path / "third", *changes)
+    run_fit(tmp_path / "uncached", changes[0])
+    assert same_bits(tmp_path / "third", tmp_path / "uncached")
 
 
 @pytest.mark.parametrize(
@@ -147,6 +149,7 @@ def test_the_files_template_is_not_clearly_worse_than_any_baseline(tmp_path, cap
 MATRIX_FREE = """
 import numpy as np
 import probetrace
+from probetrace.commands.cli import exit_status
 
 class Shifted:
     def __init__(self, size: int, adjoint: bool = True):
@@ -286,3 +289,67 @@ def test_help_imports_no_torch(command):
         [sys.executable, "-X", "importtime", "-m", f"probetrace.{command}", "--help"], capture_output=True, text=True
     )
     assert (result.returncode, result.stdout.startswith("usage:"), " torch" in result.stderr) == (0, True, False)
+
+
+def test_a_sweep_shows_validation_errors(tmp_path, capsys):
+    shown = output(capsys, sweep.main, *fit_arguments(tmp_path / "sweep"), "--vary", "probes.count=2")
+    (result,) = json.loads((tmp_path / "sweep" / "sweep.json").read_text())
+    assert shown.splitlines()[0] == f"probes.count=2: validation error {result['history'][-1][1]:.3g}"
+
+
+WIDER_TEST_BLOCK = """
+from support import ring
+
+class Wider:
+    def __getitem__(self, n):
+        return ring(24, n) * (1 + (n >= 3e9) * (n % 3 - 1) / 4)
+"""
+
+
+def test_a_test_block_that_contradicts_the_bar_corrects_it(tmp_path, capsys):
+    (tmp_path / "wider.py").write_text(WIDER_TEST_BLOCK)
+    summary = run_fit(
+        tmp_path / "run", FAST, {"ensemble": {"kind": f"{tmp_path / 'wider.py'}:Wider"}, "geometry": {"shape": [24]}}
+    )
+    assert "both blocks set a new one" in capsys.readouterr().out
+    assert summary["within_error_bar"] < 0.5
+    assert probetrace.load(tmp_path / "run").error.item() == summary["error_bar"] > summary["error"] / 2
+
+
+def test_extending_a_cosine_run_says_that_it_differs(tmp_path, capsys):
+    run_fit(tmp_path / "run", FAST, flags=["--updates", "3"])
+    run_fit(tmp_path / "run", FAST, flags=["--updates", "5", "--resume"])
+    assert "cosine schedule is stretched" in capsys.readouterr().err
+
+
+def test_a_stray_slurm_rank_still_writes_events(tmp_path):
+    environment = {"SLURM_PROCID": "3", "SLURM_NTASKS": "4"}
+    assert finish(start(fit_arguments(tmp_path / "run"), tmp_path / "log", None, environment)) == 0
+    assert EventAccumulator(str(tmp_path / "run")).Reload().Scalars("validation/error")[-1].step == 300
+
+
+def test_a_report_on_a_read_only_folder(tmp_path):
+    run_fit(tmp_path / "run", {"holdout.test": 4})
+    (tmp_path / "run" / "labels.sqlite").chmod(0o444)
+    (tmp_path / "run").chmod(0o555)
+    assert (
+        finish(
+            start(["run", "--max-solves", "3"], tmp_path / "log", partial(obey_permissions, tmp_path), main=report.main)
+        )
+        == 0
+    )
+    assert (tmp_path / "report_run" / "report.html").exists()
+
+
+def test_estimate_gives_an_interval(trained, capsys):
+    run, data = trained
+    (row,) = json.loads(output(capsys, estimate.main, run, data / "m_0.mtx", "--json", "--level", 0.8))
+    assert row["half_width"] == probetrace.load(run).estimate(probetrace.inverse(ring(24, 0, True))).half_width(0.8)
+    assert "between 0 and 1" in refusal(capsys, estimate.main, [run, data / "m_0.mtx", "--level", 95])
+
+
+def test_running_out_of_gpu_memory_is_a_message(capsys):
+    def exhaust():
+        raise torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2 GiB")
+
+    assert "lower training.batch" in refusal(capsys, lambda _: exit_status(exhaust), [])

@@ -9,10 +9,10 @@ from probetrace.data.generated.anderson import Anderson
 from probetrace.data.generated.diffusion import Diffusion
 from probetrace.data.generated.ring import Ring
 from probetrace.data.geometry import declared_geometry, lacking_symmetries
-from probetrace.data.splits import split
+from probetrace.data.splits import contiguous
 from probetrace.data.symmetry import SymmetryTable, space_group
 from probetrace.lattice.ensemble import Quenched
-from probetrace.runs.settings import Geometry, Holdout
+from probetrace.runs.settings import Geometry
 
 
 def test_the_ring_is_the_papers():
@@ -95,10 +95,10 @@ def test_dirac_symmetries_map_the_operator_to_another_fields(shape, gamma):
 
 
 def test_blocks_are_contiguous_and_disjoint():
-    blocks = split(100, None, Holdout())
-    assert [index for block in blocks for index in block] == list(range(100))
-    assert split(None, 10, Holdout())[1:] == split(None, 10**6, Holdout())[1:]
+    held = [None] * 3
+    assert contiguous(100, [None, *held]).indices == list(range(100))
+    assert contiguous(None, [10, *held])[1:] == contiguous(None, [10**6, *held])[1:]
     with pytest.raises(InputError, match="at least 8"):
-        split(5, None, Holdout())
+        contiguous(5, [None, *held])
     with pytest.raises(InputError, match=r"pool\.size"):
-        split(100, 90, Holdout())
+        contiguous(100, [90, *held])

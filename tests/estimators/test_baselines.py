@@ -3,7 +3,8 @@ from functools import partial
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from support import dense_inverse, noise, ring
+from scipy.sparse.linalg import aslinearoperator
+from support import dense_inverse, noise, ring, rms
 
 import probetrace
 from probetrace import Grid, InputError
@@ -36,8 +37,43 @@ def test_no_bias_and_a_fair_error(estimator, is_complex):
     results = [estimator(probetrace.as_operator(matrix), 12, seed=seed) for seed in range(500)]
     deviations = np.array([each.value for each in results]) - matrix.trace()
     assert abs(deviations.mean()) < 3.5 * deviations.std() / np.sqrt(500)
-    assert np.sqrt(np.mean([each.error**2 for each in results])) == pytest.approx(deviations.std(), rel=0.3)
+    assert np.sqrt(np.mean([each.noise**2 for each in results])) == pytest.approx(deviations.std(), rel=0.3)
     assert results[0] == estimator(matrix, 12, seed=0) != results[1]
+
+
+@pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.parametrize("solves", [8, 24])
+def test_few_estimates_lie_beyond_three_bars(name, solves):
+    line = sp.diags([-1.0, 2.1, -1.0], [-1, 0, 1], shape=(10, 10))
+    matrix, estimator = sp.kronsum(line, line), ESTIMATORS[name]
+    options = {"colours": probetrace.colour_rows(matrix, solves // 2)} if name == "colouring" else {}
+    options |= {"grid": Grid((10, 5), 2)} if name in ("dilution", "hierarchical") else {}
+    inverse = dense_inverse(matrix)
+    results = [estimator(inverse, solves, seed=seed, **options) for seed in range(600)]
+    misses = np.array([abs(each.value - inverse.trace()) for each in results])
+    assert np.mean(misses > 3 * np.array([each.error for each in results])) <= 0.03
+    assert np.mean(misses > np.array([each.half_width(0.95) for each in results])) <= 0.08
+    assert solves < 24 or np.mean([each.error for each in results]) < 1.5 * rms(misses)
+
+
+@each_estimator
+def test_without_a_seed_two_calls_differ(estimator):
+    assert estimator(general_matrix(True), 12).value != estimator(general_matrix(True), 12).value
+
+
+@each_estimator
+def test_the_bar_covers_the_solvers_tolerance(estimator):
+    """Nearly diagonal, so the noise is far smaller than what the solver leaves."""
+    matrix = sp.diags([np.linspace(1, 9, 32), np.full(31, 1e-7)], [0, 1])
+    found = estimator(probetrace.inverse(matrix, 0.03, method="bicgstab"), 12, seed=0)
+    assert abs(found.value - dense_inverse(matrix).trace()) < 3 * found.error
+
+
+def test_an_exact_trace_admits_a_coarse_solver():
+    matrix = ring(60)
+    coarse = probetrace.exact_trace(probetrace.inverse(aslinearoperator(matrix), 1e-2))
+    assert 1e-3 < abs(coarse.value - dense_inverse(matrix).trace()) < 2 * coarse.error < 2
+    assert probetrace.exact_trace(probetrace.inverse(matrix)).error == 0
 
 
 @each_estimator

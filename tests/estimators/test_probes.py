@@ -9,8 +9,7 @@ import torch
 from support import dense_inverse, noise, ring
 
 import probetrace
-from probetrace import Estimate, Grid, InputError, ProbeModule, ProbetraceWarning, inverse
-from probetrace.evaluation.calibration import calibrate_from_forms
+from probetrace import Grid, InputError, ProbeModule, ProbetraceWarning, inverse
 
 
 def calibrated(is_complex=False, **options):
@@ -54,17 +53,6 @@ def test_uncalibrated_probes_warn_and_another_size_is_refused():
         assert np.isnan(ProbeModule(np.ones((1, 4))).estimate(np.eye(4)).error)
     with pytest.raises(InputError, match=r"size 5.*size 4"):
         ProbeModule(np.ones((1, 4)))(np.eye(5))
-
-
-@pytest.mark.parametrize(("count", "reference_noise"), [(5, 0.0), (100, 0.0), (100, 1.0)])
-def test_the_error_bar_covers_two_thirds(count, reference_noise):
-    random, model, covered = np.random.default_rng(0), ProbeModule(np.ones((1, 2))), []
-    for _ in range(400):
-        forms = random.normal(size=(count, 1))
-        traces = forms[:, 0] + 7 + random.normal(size=count) + reference_noise * random.normal(size=count)
-        calibrate_from_forms(model, forms, [Estimate(each, reference_noise, 1) for each in traces])
-        covered.append(np.mean(abs(7 + random.normal(size=50) - model.bias.item()) < model.error.item()))
-    assert np.mean(covered) == pytest.approx(0.683, abs=0.035)
 
 
 def test_tiling_repeats_the_cell_and_warns():

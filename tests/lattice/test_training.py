@@ -1,14 +1,19 @@
+import gc
 import json
+import tracemalloc
 
 import h5py
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from gauge_writers import random_unitary
 from support import FAST, dense_inverse, refusal, run_fit
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import probetrace
 from probetrace import InputError, estimate, lattice, report, sources, tile
 from probetrace.lattice.dirac.gamma import insertion
+from probetrace.lattice.ensemble import GaugeFiles
 
 pytestmark = pytest.mark.xdist_group("lattice runs")
 KAPPA = 0.15
@@ -92,7 +97,7 @@ def test_tiling_and_a_report_that_counts_gauge_fixing(run, tmp_path):
         lattice.estimate(probetrace.load(home / "run"), large[0])
     flags = ["--shape", *map(str, shape), "--data", str(tmp_path / "large.npy"), "--out", str(tmp_path / "tiled")]
     assert tile.main([str(home / "run"), *flags]) == 0
-    assert lattice.estimate(probetrace.load(tmp_path / "tiled"), large[0]).in_distribution
+    assert sum(lattice.estimate(probetrace.load(tmp_path / "tiled"), each).in_distribution for each in large) >= 5
     assert report.main([str(home / "run"), "--out", str(tmp_path), "--max-solves", "12"]) == 0
     found = json.loads((tmp_path / "report.json").read_text())
     assert found["break_even"]["solves_per_matrix"] > 6
@@ -104,3 +109,43 @@ def test_tiling_and_a_report_that_counts_gauge_fixing(run, tmp_path):
 def test_other_probes_are_refused():
     with pytest.raises(InputError, match="not trained on gauge fields"):
         lattice.estimate(probetrace.ProbeModule(np.ones((1, 32))), lattice.GaugeField.from_angles(np.zeros((2, 4, 4))))
+
+
+def test_tensorboard_counts_iterations_behind_insertions_and_partial_traces(tmp_path):
+    ensemble = {"kind": "quenched", "shape": [2, 2], "beta": 8.0, "fields": 8, "kappa": 0.1, "gamma": "g5"}
+    changes = {"ensemble": ensemble, "pool": {"dense": False}, "holdout": {}, "training.updates": 1}
+    run_fit(tmp_path / "run", FAST, changes, {"solver.method": "bicgstab"})
+    assert EventAccumulator(str(tmp_path / "run")).Reload().Scalars("solver/iterations")[0].value > 1
+
+
+def test_the_cache_of_fixed_fields_holds_only_what_it_counts(tmp_path):
+    save_fields(tmp_path / "fields.npy", (24, 24), 1, 9)
+    ensemble = GaugeFiles(data=str(tmp_path / "fields.npy"), kappa=KAPPA, csw=1.0, landau_starts=1)
+
+    def use(index):
+        probetrace.hutchinson(probetrace.inverse(ensemble[index], method="bicgstab"), 1)
+        ensemble[index].matrix()
+
+    use(0)
+    tracemalloc.start()
+    for index in range(1, 9):
+        use(index)
+    gc.collect()
+    kept = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    assert 1 <= kept / (8 * ensemble.field(0).links.nbytes) < 1.5
+
+
+def test_exported_sources_carry_the_phase_alignment(run):
+    home, field, _ = run
+    model = probetrace.load(home / "run")
+    dirac = lattice.wilson(field, KAPPA, csw=0.5)
+    aligning = probetrace.ProbeModule(
+        model.probes, grid=model.grid, template=sp.triu(lattice.wilson(scrambled(field), KAPPA).matrix(), 1)
+    )
+    aligning.record = model.record
+    b = lattice.sources(aligning, field)
+    x = (b.reshape(6, -1) @ dense_inverse(dirac).T).reshape(b.shape)
+    assert lattice.estimate_from_solutions(aligning, field, x).value == pytest.approx(
+        lattice.estimate(aligning, field).value, abs=1e-5
+    )

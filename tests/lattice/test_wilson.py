@@ -5,6 +5,7 @@ import pytest
 import torch
 from gauge_writers import random_field, random_unitary
 
+from probetrace import bicgstab, inverse
 from probetrace.base.errors import InputError, SolverError
 from probetrace.lattice.dirac import hopping
 from probetrace.lattice.dirac.gamma import gamma5, gamma_matrices, insertion
@@ -12,7 +13,6 @@ from probetrace.lattice.dirac.insertion import SpinInsertion
 from probetrace.lattice.dirac.wilson import wilson
 from probetrace.lattice.fields.field import GaugeField
 from probetrace.lattice.formats.reading import read_gauge
-from probetrace.linalg.inverse import bicgstab, inverse
 
 LATTICES = [((4, 6), 1), ((3, 4), 1), ((4, 2), 3), ((2, 4, 2, 2), 1), ((2, 2, 4, 2), 3), ((2, 3, 2, 3), 3)]
 lattices = pytest.mark.parametrize(("shape", "colours"), LATTICES)
@@ -132,7 +132,7 @@ def test_even_odd_saves_iterations_and_no_matrix_is_built(monkeypatch):
     sources = noise(dirac.size, 24)
     plain = bicgstab(dirac.matrix(), sources)
     monkeypatch.delattr(type(dirac._entries), "matrix")
-    monkeypatch.delattr("probetrace.linalg.solvers.iterative.iterate")
+    monkeypatch.delattr("probetrace.linalg.solvers.bicgstab.iterate")
     reduced = bicgstab(operator((4, 4, 4, 4), 3), sources)
     assert reduced.iterations < 0.65 * plain.iterations
     np.testing.assert_allclose(reduced.x, plain.x, atol=1e-6)
@@ -207,8 +207,8 @@ def test_every_tensor_follows_the_operator_to_its_device():
     meta = torch.device("meta")
     inserted = SpinInsertion(gamma5(4), operator((2, 2, 2, 2), 3, csw=1.0), 3).to(meta)
     block = torch.empty(192, 2, dtype=torch.complex128, device=meta)
-    reduction = inserted.operator.adjoint().reduction()
-    solution = reduction.solution(block, reduction.operator.apply(reduction.source(block)))
+    reduction = inserted.inner.adjoint().reduction()
+    solution = reduction.solution(block, reduction.inner.apply(reduction.source(block)))
     for result in (inserted.apply(block), inserted.apply_adjoint(block), solution):
         assert (result.device, result.shape) == (meta, block.shape)
 

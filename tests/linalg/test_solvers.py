@@ -13,7 +13,8 @@ from support import dense_inverse, noise, ring
 
 import probetrace
 from probetrace import InputError, SolverError, bicgstab, inverse, lattice
-from probetrace.linalg.solvers import ordering
+from probetrace.linalg.kernels import ordering
+from probetrace.linalg.solvers.direct import factorisation
 
 each_method = pytest.mark.parametrize("method", ["bicgstab", "torch", "lu"])
 each_iteration = pytest.mark.parametrize("compiled", [True, False])
@@ -168,7 +169,7 @@ def test_one_plan_serves_every_matrix_of_a_general_pattern():
         matrix = sp.csr_matrix((noise(pattern.nnz, seed=seed), pattern.indices, pattern.indptr)) + 9 * sp.eye(80)
         operator = inverse(matrix, method="lu")
         assert close(operator @ noise(80), dense_inverse(matrix) @ noise(80), 1e-12)
-        assert not operator._factorisation.pivoted
+        assert not factorisation(operator.system()).pivoted
     assert ordering._plan.cache_info().misses == 1
 
 

@@ -1,6 +1,6 @@
 """Nothing is lost: after any stop the checkpoint opens, and --resume ends on an undisturbed run's bits."""
 
-import ctypes
+import itertools
 import os
 import resource
 import signal
@@ -10,13 +10,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from processes import finish, start, updates_saved, wait_until
+from processes import finish, obey_permissions, start, updates_saved, wait_until
 from support import COMPLEX, FAST, fit_arguments, refusal, run_fit, same_bits
 
 import probetrace
 from probetrace import fit
 from probetrace.data.label_cache import LabelCache
-from probetrace.training.module import TraceLearner
+from probetrace.training import TraceLearner
 
 pytestmark = pytest.mark.xdist_group("crashes")
 RECIPES = {
@@ -65,7 +65,7 @@ def die_in_label_write():
         with self._transaction() as database:
             database.execute("PRAGMA cache_size = 1")
             rows = [(method, key, 1e9) for key in labels] + [("junk", str(n), 0) for n in range(9000)]
-            database.executemany("INSERT OR REPLACE INTO labels VALUES (?, ?, ?, NULL, 0, 1)", rows)
+            database.executemany("INSERT OR REPLACE INTO traces VALUES (?, ?, ?, NULL, 0, 1, 0, 0)", rows)
             os.kill(os.getpid(), signal.SIGKILL)
 
     LabelCache.store = store
@@ -88,13 +88,14 @@ def test_sigkill_at_random_moments(tmp_path, undisturbed, recipe):
     assert_recovers(folder, undisturbed, recipe)
 
 
-def signal_within_a_chunk(number):
-    step = TraceLearner.training_step
+def signal_within_a_chunk(number, times=1):
+    step, calls = TraceLearner.training_step, itertools.count()
 
-    def training_step(self, chunk, batch_idx):
-        if batch_idx == 3:
-            os.kill(os.getpid(), number)
-        return step(self, chunk, batch_idx)
+    def training_step(self, chunk):
+        if next(calls) == 3:
+            for _ in range(times):
+                signal.raise_signal(number)
+        return step(self, chunk)
 
     TraceLearner.training_step = training_step
 
@@ -111,16 +112,17 @@ def test_a_signal_saves_and_stops(tmp_path, undisturbed, number, recipe):
     assert_recovers(folder, undisturbed, recipe)
 
 
+def test_a_second_ctrl_c_stops_at_once(tmp_path, undisturbed):
+    folder = tmp_path / "run"
+    process = start(arguments_for(folder), tmp_path / "log", partial(signal_within_a_chunk, signal.SIGINT, 2))
+    assert finish(process) == 130
+    assert_recovers(folder, undisturbed)
+
+
 def limit_file_size(size):
     """Writes beyond it fail, as they do on a full disk."""
     signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
     resource.setrlimit(resource.RLIMIT_FSIZE, (size, size))
-
-
-def obey_permissions():
-    """Root gives up the capabilities that would let it write anyway."""
-    if os.geteuid() == 0:
-        assert ctypes.CDLL(None).capset((ctypes.c_uint32 * 2)(0x20080522, 0), (ctypes.c_uint32 * 6)()) == 0
 
 
 def half_done(folder, recipe="fast"):

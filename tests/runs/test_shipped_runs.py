@@ -7,7 +7,7 @@ import pytest
 from support import ROOT, dense_inverse
 
 import probetrace
-from probetrace.runs.catalogue import open_problem, stored_config
+from probetrace.runs.catalogue import open_ensemble, stored_config
 
 # The most error allowed on fresh matrices: about a fifth above the manual's figure.
 SHIPPED = {
@@ -24,10 +24,11 @@ SHIPPED = {
 def test_a_shipped_run_holds_on_fresh_matrices(name):
     folder = ROOT / "lightning_logs" / name
     model, summary = probetrace.load(folder), json.loads((folder / "summary.json").read_text())
-    problem = open_problem(stored_config(model, name, {"ensemble.seed": 77}).settings)
-    count = 40 if problem.size == 1000 else 150
+    ensemble = open_ensemble(stored_config(model, name, {"ensemble.seed": 77}).settings, 1)
+    count = 40 if ensemble.size == 1000 else 150
     deviations = [
-        model.estimate(problem.operator(n)).value - dense_inverse(problem.matrix(n)).trace() for n in range(count)
+        model.estimate(probetrace.inverse(ensemble[n], method="lu")).value - dense_inverse(ensemble.matrix(n)).trace()
+        for n in range(count)
     ]
     error = np.sqrt(np.mean(np.abs(deviations) ** 2))
     assert max(error, summary["error"]) <= SHIPPED[name]

@@ -3,13 +3,14 @@
 import numpy as np
 import pytest
 import torch
-from support import COMPLEX, FAST, dense_inverse, noise, ring, run_fit, setup_of
+from support import COMPLEX, FAST, dense_inverse, noise, ring, run_fit, setup_of, trained
 from torch.overrides import TorchFunctionMode
 
 import probetrace
+from probetrace.base.distributed import choose_device
 from probetrace.linalg.solvers.torch_bicgstab import STEPS_BETWEEN_CHECKS
-from probetrace.training.dataset import PoolDataset
-from probetrace.training.module import TraceLearner
+from probetrace.training.chunks import run_chunk
+from probetrace.training.residuals import deviations_of
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
 RECIPES = {
@@ -61,11 +62,10 @@ def test_the_solver_and_the_module_name_the_device_of_every_tensor(jacobi):
 def test_training_names_the_device_of_every_tensor(recipe):
     def train(default_device):
         setup = setup_of(*RECIPES[recipe])
-        learner = TraceLearner(setup)
-        learner.training_step(PoolDataset(setup.pool, 0, 1, 1, 1).chunk(0, 1), 0)
+        learner, stream = trained(setup, 1), setup.data.stream
         with torch.device(default_device):
-            learner.training_step(PoolDataset(setup.pool, 1, 12, 11, 12).chunk(1, 12), 0)
-            setup.validation.run(setup.model.probes, setup.weights)
+            run_chunk(learner, stream.drawn(1, 12))
+            deviations_of(setup.model, setup.data._block("validation"))
             return setup.export().probes
 
     assert torch.equal(train("meta"), train("cpu"))
@@ -94,3 +94,16 @@ def test_a_gpu_trains_as_the_cpu_does(tmp_path, recipe):
         for device in ("cpu", "cuda")
     ]
     assert errors[1] == pytest.approx(errors[0], rel=1e-3)
+
+
+def test_auto_takes_a_gpu_for_large_work_only_and_each_rank_needs_its_own(monkeypatch):
+    for name, value in {"is_available": True, "device_count": 2, "set_device": None}.items():
+        monkeypatch.setattr(torch.cuda, name, lambda *_, value=value: value)
+    assert [choose_device(*each).type for each in (("auto", 800), ("auto", 10**6), ("cuda", 800))] == [
+        "cpu",
+        "cuda",
+        "cuda",
+    ]
+    monkeypatch.setenv("LOCAL_WORLD_SIZE", "3")
+    with pytest.raises(probetrace.InputError, match="3 ranks, but torch finds 2 GPUs"):
+        choose_device("cuda")

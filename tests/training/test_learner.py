@@ -2,36 +2,39 @@ import numpy as np
 import pytest
 import torch
 from scipy.optimize import minimize_scalar
-from support import COMPLEX, FAST, dense_inverse, run_fit, setup_of
+from support import COMPLEX, FAST, dense_inverse, run_fit, setup_of, trained
 
 import probetrace
 from probetrace.data.labels import Method
 from probetrace.training.dataset import PoolDataset
-from probetrace.training.module import TraceLearner
+from probetrace.training.residuals import Residuals, deviations_of
 
 each_field = pytest.mark.parametrize("field", [{}, COMPLEX], ids=["real", "complex"])
 EXACT = {"solver": {"method": "lu"}}
 
 
-def train(*changes, updates, length=7):
+def train(*changes, updates):
     setup = setup_of(*changes)
-    learner, chunks = TraceLearner(setup), list(PoolDataset(setup.pool, 0, updates, length, 10**9))
     start = setup.model.probes.detach().numpy().copy()
-    for chunk in chunks:
-        learner.training_step(chunk, 0)
-    return learner, chunks, start
+    setup.data.stream.chunk = setup.data.chunk = setup.data.chunk and 7
+    return trained(setup, updates), setup, start
 
 
 @each_field
-def test_updates_follow_the_papers_formula(field):
+@pytest.mark.parametrize("chunks", [False, True])
+def test_updates_follow_the_papers_formula(field, chunks):
     options = {"training.fused": False, "schedule": {"kind": "inverse_time", "alpha": 0.05}, "probes.start": "unit"}
-    learner, chunks, probes = train(EXACT, field, options, updates=25)
-    assert type(learner.optimizer) is torch.optim.SGD
+    setup = setup_of(EXACT, field, options)
+    setup.data.stream.chunk = setup.data.chunk = 7 if chunks else None
+    probes, learner = setup.model.probes.detach().numpy().copy(), trained(setup, 25)
+    assert learner.automatic_optimization != chunks
+    assert type(learner.descent.optimizer) is torch.optim.SGD
     assert type(learner.scheduler) is torch.optim.lr_scheduler.LambdaLR
-    samples = [pair for chunk in chunks for pair in zip(chunk.indices[:, 0], chunk.labels[:, 0], strict=True)]
-    step, rates = 0, learner.progress.searched_rates
+    drawn = setup.data.stream.drawn(0, 25)
+    samples = zip(drawn.indices[:, 0], drawn.labels[:, 0], strict=True)
+    step, rates = 0, learner.descent.group["searched_rates"]
     for t, (index, label) in enumerate(samples, 1):
-        a = dense_inverse(learner.parts.pool.problem.matrix(index))
+        a = dense_inverse(setup.pool.ensemble.matrix(index))
 
         def residual(p, a=a, label=label):
             return np.trace(p.conj() @ a @ p.T) - label
@@ -56,8 +59,8 @@ def test_the_fused_path_follows_the_torch_optimiser(field, method):
     assert fused.fused is not None
     assert plain.fused is None
     torch.testing.assert_close(fused.model.probes, plain.model.probes, atol=1e-7, rtol=0)
-    assert fused.optimizer.param_groups[0]["lr"] == pytest.approx(plain.optimizer.param_groups[0]["lr"])
-    assert fused.progress.columns == plain.progress.columns
+    assert fused.descent.group["lr"] == pytest.approx(plain.descent.group["lr"])
+    assert fused.data.stream.pool.columns == plain.data.stream.pool.columns
 
 
 SCHWINGER = {"kind": "quenched", "shape": [4, 4], "beta": 2.0, "fields": 12, "colours": 1, "kappa": 0.2}
@@ -77,29 +80,32 @@ SU3 = {"kind": "quenched", "shape": [4, 4], "beta": 8.0, "fields": 12, "kappa": 
 )
 def test_the_batch_loss_and_gradient_match_dense_autograd(changes, dense):
     setup = setup_of(FAST, changes, {"pool.dense": dense, "probes.start": "unit", "solver.rtol": 1e-12})
-    pool, chunk = setup.pool, PoolDataset(setup.pool, 0, 1, 1, 1).chunk(0, 1)
-    batch = TraceLearner(setup)._batch(chunk, 0)
+    pool, chunk = setup.pool, setup.data.stream.drawn(0, 1)
+    batch, (weights,) = chunk.batch(0), setup.model.parameters()
     images = batch.symmetries.apply(setup.model.probes.T).unflatten(0, (8, 4))
     residuals = []
     for index, vectors in zip(chunk.indices[0], images, strict=True):
-        a = pool.problem.ensemble.observable(probetrace.as_operator(dense_inverse(pool.problem.matrix(index))))
+        a = pool.ensemble.observable(probetrace.as_operator(dense_inverse(pool.ensemble.matrix(index))))
         a = a @ torch.eye(a.size).to(vectors)
         whole = torch.kron(vectors, torch.eye(pool.copies).to(vectors)[None])
         residuals.append((whole.conj() * (a @ whole)).sum((1, 2)) - a.trace())
-    residuals = torch.cat(residuals).real if pool.real else torch.cat(residuals)
-    expected, found = residuals.var(correction=0), batch.loss(setup.weights)
+    residuals = torch.cat(residuals).real if pool.labeller.real else torch.cat(residuals)
+    expected, found = (
+        residuals.var(correction=0),
+        Residuals(setup.model, batch, centred=True).values.square().sum() / 32,
+    )
     torch.testing.assert_close(found, expected)
-    torch.testing.assert_close(*(torch.autograd.grad(loss, setup.weights) for loss in (found, expected)))
+    torch.testing.assert_close(*(torch.autograd.grad(loss, weights) for loss in (found, expected)))
 
 
 def test_labels_are_made_at_first_pick_up_and_only_then():
     setup = setup_of()
-    dataset, before = PoolDataset(setup.pool, 0, 40, 20, 100), setup.pool.labeller.made
+    dataset, before = PoolDataset(setup.pool, 1, 0, chunk=20), setup.pool.labeller.made
     assert isinstance(dataset, torch.utils.data.IterableDataset)
     first = next(iter(dataset))
     assert setup.pool.labeller.made - before == len(np.unique(first.indices)) < 20
-    again = dataset.chunk(5, 20)
-    assert again.cache_hits == 1
+    again = dataset.drawn(5, 20)
+    assert dataset.cache_hits == 1
     assert np.array_equal(again.labels, first.labels[5:])
 
 
@@ -109,10 +115,10 @@ def test_labels_are_unbiased(field, method):
     labeller = setup_of(field).pool.labeller
     labels = labeller.get(method, range(150), None)
     deviations = np.array(
-        [each.value - dense_inverse(labeller.problem.matrix(n)).trace() for n, each in enumerate(labels)]
+        [each.value - dense_inverse(labeller.ensemble.matrix(n)).trace() for n, each in enumerate(labels)]
     )
     assert 0 < abs(deviations.mean()) < 3.5 * deviations.std() / np.sqrt(150)
-    assert np.sqrt(np.mean([each.error**2 for each in labels])) == pytest.approx(deviations.std(), rel=0.25)
+    assert np.sqrt(np.mean([each.noise**2 for each in labels])) == pytest.approx(deviations.std(), rel=0.25)
 
 
 @pytest.mark.parametrize(("error", "estimator"), [(1e-3, "colouring"), (3.0, "hutchinson"), (0, "exact")])
@@ -120,7 +126,7 @@ def test_automatic_labels_meet_the_wanted_error(error, estimator):
     labeller = setup_of(EXACT, {"ensemble": {"kind": "ring", "size": 200}}).pool.labeller
     method = labeller.automatic(error, range(60))
     labels = labeller.get(method, range(30), None)
-    deviations = [each.value - dense_inverse(labeller.problem.matrix(n)).trace() for n, each in enumerate(labels)]
+    deviations = [each.value - dense_inverse(labeller.ensemble.matrix(n)).trace() for n, each in enumerate(labels)]
     assert method.estimator == estimator
     assert np.std(deviations) <= 1.3 * error + 1e-10
 
@@ -140,11 +146,9 @@ def test_automatic_labels_meet_the_wanted_error(error, estimator):
     ids=lambda changes: str(next(iter(changes.values()))),
 )
 def test_each_option_learns(changes):
-    learner, _, start = train(FAST, {"training.updates": 60, "holdout.validation": 40}, changes, updates=60)
-    parts = learner.parts
-    before, after = (
-        parts.validation.run(each, parts.weights).std() for each in (torch.tensor(start), parts.model.probes)
-    )
+    _, setup, start = train(FAST, {"training.updates": 60, "holdout.validation": 40}, changes, updates=60)
+    models = probetrace.ProbeModule(start), setup.model
+    before, after = (deviations_of(each, setup.data._block("validation")).std() for each in models)
     assert after < 0.7 * before
 
 

@@ -8,14 +8,15 @@ import scipy.sparse as sp
 from numba import njit
 
 from probetrace.base import seeds
+from probetrace.base.errors import SettingError
 from probetrace.base.grid import Grid
 from probetrace.base.seeds import GOLDEN
 from probetrace.data.ensemble import Ensemble
+from probetrace.data.identity import key_of
 from probetrace.data.symmetry import Symmetry, space_group
 from probetrace.formats.limits import require_memory
 from probetrace.linalg.kernels.compiler import kernel
-from probetrace.linalg.matrices import SparseOperator
-from probetrace.runs.binding import SettingError
+from probetrace.linalg.stored import SparseOperator
 
 _scramble = njit(seeds.scramble)
 
@@ -48,7 +49,7 @@ class GeneratedEnsemble(Ensemble):
     """Each matrix is an affine function of its random `variables`: see `_assemble`."""
 
     thread_safe = True
-    proven_symmetries = True
+    proven_symmetries = seeded = True
     grid: Grid
 
     def __init__(self, shape: Sequence[int], seed: int, key: str = "shape") -> None:
@@ -92,6 +93,10 @@ class GeneratedEnsemble(Ensemble):
     def __getitem__(self, index: int) -> SparseOperator:
         parts = self.entries(np.array([index]))[0], self.pattern.indices, self.pattern.indptr
         return SparseOperator(sp.csr_matrix(parts, shape=self.pattern.shape), self.name(index))
+
+    def key(self, index: int) -> str:
+        """Quicker than building the matrix, which matters for a pool of 100,000."""
+        return key_of(self.grid.shape, self.entries(np.array([index])))
 
     def symmetries(self) -> list[Symmetry]:
         return space_group(self.grid)

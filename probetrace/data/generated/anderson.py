@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from probetrace.base.rules import Natural, NonNegative, Positive, Shape
 from probetrace.data.generated.affine import GeneratedEnsemble
-from probetrace.runs.settings import Natural, NonNegative, Positive, Shape
 
 
 class Anderson(GeneratedEnsemble):

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from probetrace.base.rules import Count, Natural, NonNegative
 from probetrace.data.generated.affine import GeneratedEnsemble
 from probetrace.data.symmetry import Symmetry, reflection, translations
-from probetrace.runs.settings import Count, Natural, NonNegative
 
 
 class Ring(GeneratedEnsemble):

@@ -12,10 +12,10 @@ from probetrace.base.grid import Grid
 from probetrace.estimators.baselines.colour_patterns import block_colours, sublattice_colours
 from probetrace.estimators.baselines.colour_search import greedy_colours, neighbourhood
 from probetrace.estimators.baselines.exact import exact_trace
-from probetrace.estimators.baselines.probing import natural_noise, noise_block, quadratic_forms, require_count
-from probetrace.estimators.estimate import Estimate, mean_of
+from probetrace.estimators.baselines.probing import forms_in_blocks, natural_noise, noise_block, require_count
+from probetrace.estimators.baselines.sampling import sampled
+from probetrace.estimators.estimate import Estimate
 from probetrace.linalg.matrices import as_operator
-from probetrace.linalg.operators import Operator
 
 _SCORED_ROWS = 256
 _GREEDY_WORK = 3e9
@@ -27,45 +27,87 @@ def colouring(
     *,
     repeats: int = 2,
     colours: np.ndarray | None = None,
-    seed: int = 0,
+    seed: int | None = None,
     size: int | None = None,
 ) -> Estimate:
-    """Unbiased probing with random signs: `repeats` passes with `solves // repeats` colours each.
+    """The sum over colours of p^H A p, where p holds random signs on one colour's rows (Tang and Saad, 2012).
 
-    The passes' scatter is the error. One pass is the more accurate use of a budget, but its error is NaN.
-    `colours` gives each row's colour, to reuse one result of `colour_rows` for many matrices.
+    Args:
+        operator: A, in any form that `as_operator` takes.
+        solves: The budget. L or more gives the exact trace.
+        repeats: The passes, each with `solves // repeats` colours. One is the most accurate, but its error is NaN.
+        colours: The colour of each row, to reuse one result of `colour_rows` for many matrices.
+        seed: Makes the result repeatable. Give each matrix its own; by default every call draws new noise.
+        size: L, if A is a function.
+
+    Returns:
+        An unbiased `Estimate`, whose error bar comes from the scatter of its samples.
+
+    Raises:
+        InputError: For a bad operator, or colours that do not fit it or the budget.
+        SolverError: If a solve fails.
 
     >>> colouring(np.diag(np.arange(50.0)), 4).value
     1225.0
     """
-    operator = as_operator(operator, size)
+    operator = as_operator(operator, size).fixed()
     require_count("repeats", repeats)
     require_count("solves", solves, repeats)
     if solves >= operator.size:
         return exact_trace(operator)
-    colours = colour_rows(operator, solves // repeats) if colours is None else np.asarray(colours)
-    if colours.shape != (operator.size,) or colours.min() < 0 or colours.max() >= solves // repeats:
+    chosen = colour_rows(operator, solves // repeats) if colours is None else np.asarray(colours)
+    if chosen.shape != (operator.size,) or not np.isin(chosen, np.arange(solves // repeats)).all():
         raise InputError(f"colours must give each of {operator.size} rows a number from 0 to {solves // repeats - 1}")
-    signs = noise_block(natural_noise(operator), np.random.default_rng(seed), repeats, operator.size)
-    samples = np.array([signed_sum(operator, colours, row_signs) for row_signs in signs])
-    return mean_of(samples, repeats * (int(colours.max()) + 1))
+    count = int(chosen.max()) + 1
 
+    def draw(generator: np.random.Generator) -> np.ndarray:
+        signs = noise_block(natural_noise(operator), generator, repeats, operator.size)
 
-def signed_sum(operator: Operator, colours: np.ndarray, signs: np.ndarray) -> Any:
-    """One pass: the sum over colours of p^H A p, where p holds the signs of that colour's rows."""
-    return quadratic_forms(
-        operator, colours.max() + 1, lambda block: signs[:, None] * (colours[:, None] == block)
-    ).sum()
+        def vectors(numbers: range) -> np.ndarray:
+            passes, colour = np.divmod(numbers, count)
+            return np.ascontiguousarray((signs[passes] * (chosen == colour[:, None])).T)
+
+        # The colours' signs are independent, so each colour's scatter over the passes adds to what the bar knows.
+        return forms_in_blocks(operator, repeats * count, vectors).reshape(repeats, count)
+
+    return sampled(draw, seed)
 
 
 def colour_rows(operator: Any, count: int, grid: Grid | None = None) -> np.ndarray:
-    """A colour from 0 to `count - 1` for each row of a matrix, or of the matrix behind an inverse."""
+    """Colours that keep rows of one colour far apart in a matrix's graph.
+
+    Args:
+        operator: The matrix, or its inverse.
+        count: The number of colours.
+        grid: The layout of the rows, which adds its sublattices to the candidates.
+
+    Returns:
+        A number from 0 to `count - 1` for each row.
+
+    Raises:
+        InputError: For a bad matrix, or a count below 1.
+
+    >>> colour_rows(np.eye(4) + np.eye(4, k=1), 2)
+    array([0, 1, 0, 1])
+    """
     operator = as_operator(operator)
     return ranked_colourings(operator.graph(), operator.size, count, grid)[0]
 
 
 def colouring_probes(operator: Any, count: int, grid: Grid | None = None) -> np.ndarray:
-    """A colouring with fixed signs as `count` x L probes, for a `ProbeModule` whose calibration removes their bias."""
+    """Probes that are 1 on the rows of one colour, for a `ProbeModule` whose calibration removes their bias.
+
+    Args:
+        operator: The matrix, or its inverse.
+        count: The number of colours.
+        grid: As for `colour_rows`.
+
+    Returns:
+        A `count` x L array.
+
+    Raises:
+        InputError: For a bad matrix, or a count below 1.
+    """
     return (colour_rows(operator, count, grid) == np.arange(count)[:, None]).astype(float)
 
 

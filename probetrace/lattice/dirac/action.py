@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from probetrace.base.grid import Grid
+from probetrace.base.rules import Count, Fraction, Natural
 from probetrace.lattice.dirac.gamma import gamma5, insertion
 from probetrace.lattice.dirac.insertion import SpinInsertion
 from probetrace.lattice.dirac.wilson import wilson
 from probetrace.lattice.fields.field import GaugeField
 from probetrace.lattice.fields.landau import STARTS, TOLERANCE, landau_rotation
 from probetrace.linalg.operators import Operator
-from probetrace.runs.settings import Count, Fraction, Natural
 
 
 @dataclass(kw_only=True)
@@ -47,10 +47,11 @@ class Action:
         options = {"seed": self.landau_seed, "starts": self.landau_starts, "tolerance": self.landau_tolerance}
         return landau_rotation(field, phases=True, **options)  # type: ignore[arg-type]
 
-    def dirac(self, field: GaugeField) -> Operator:
-        """The operator on a field in any gauge, rotated to the gauge of training."""
-        fixed = field.transformed(self.rotation(field)) if self.landau else field
-        return wilson(fixed, self.kappa, csw=self.csw, boundary=self.boundary)
+    def gauge_fixed(self, field: GaugeField) -> GaugeField:
+        return field.transformed(self.rotation(field)) if self.landau else field
+
+    def wilson(self, field: GaugeField) -> Operator:
+        return wilson(field, self.kappa, csw=self.csw, boundary=self.boundary)
 
     def inserted(self, operator: Operator, grid: Grid) -> Operator:
         return (

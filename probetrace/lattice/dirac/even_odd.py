@@ -10,7 +10,7 @@ from torch import Tensor
 
 from probetrace.lattice.dirac.hopping import Hopping, OnSite
 from probetrace.lattice.dirac.wilson_kernel import Stencil, Terms, wilson_bicgstab
-from probetrace.linalg.operators import StoredOperator
+from probetrace.linalg.operators import Operator
 
 # Eliminating the odd sites through a nearly singular clover block would lose digits that no residual shows.
 LARGEST_INVERSE_ENTRY = 1e3
@@ -54,7 +54,7 @@ def _parities(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     return np.flatnonzero(parity == 0), np.flatnonzero(parity == 1)
 
 
-class SchurComplement(StoredOperator):
+class SchurComplement(Operator):
     """A_ee - kappa^2 H_eo A_oo^-1 H_oe, with the maps to and from the full system."""
 
     dtype = torch.complex128

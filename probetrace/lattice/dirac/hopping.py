@@ -12,7 +12,7 @@ from torch import Tensor
 from probetrace.lattice.dirac.gamma import gamma_matrices, upper_right_blocks
 from probetrace.lattice.dirac.wilson_kernel import Stencil, hop_columns
 from probetrace.lattice.fields.geometry import dagger, neighbours
-from probetrace.linalg.solvers.iterative import over_columns
+from probetrace.linalg.solvers.solver import over_columns
 
 COMPILED_DEVICES = ("cpu",)
 # Multiplications for each entry of a result, roughly.

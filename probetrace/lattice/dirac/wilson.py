@@ -18,7 +18,8 @@ from probetrace.lattice.dirac.even_odd import SchurComplement, Split, split
 from probetrace.lattice.dirac.hopping import Hopping, OnSite, hopping_stencil, stencil_matrix
 from probetrace.lattice.dirac.wilson_kernel import Stencil, Terms, wilson_bicgstab
 from probetrace.lattice.fields.field import GaugeField
-from probetrace.linalg.operators import CPU, Operator, Reduction, StoredOperator
+from probetrace.linalg.arrays import CPU
+from probetrace.linalg.operators import Operator, Reduction
 
 # Values and indices, twice over while the diagonal is added.
 PEAK_BYTES_PER_ENTRY = 48
@@ -27,9 +28,23 @@ PEAK_BYTES_PER_ENTRY = 48
 def wilson(field: GaugeField, kappa: float, *, csw: float = 0.0, boundary: Sequence[int] | None = None) -> Wilson:
     """D = A - kappa sum_mu [(1 - gamma_mu) U_mu(x) delta(x + mu) + (1 + gamma_mu) U_mu(x - mu)^H delta(x - mu)].
 
-    A = 1 - kappa csw sum_{mu < nu} gamma_mu gamma_nu F_mu_nu is the clover term. `boundary` has one sign for each
-    axis, which multiplies the links that leave its last slice; by default only time is antiperiodic.
-    Row (site * spins + spin) * colours + colour numbers the sites in C order.
+    A = 1 - kappa csw sum_{mu < nu} gamma_mu gamma_nu F_mu_nu is the clover term.
+
+    Args:
+        field: The links U.
+        kappa: The hopping parameter.
+        csw: The clover coefficient.
+        boundary: A sign for each axis, which multiplies the links that leave its last slice. By default only time is
+            antiperiodic.
+
+    Returns:
+        A matrix-free operator. Row (site * spins + spin) * colours + colour numbers the sites in C order.
+
+    Raises:
+        InputError: For a bad field, number or boundary.
+
+    >>> wilson(GaugeField.from_angles(np.zeros((2, 4, 4))), 0.1).shape
+    (32, 32)
     """
     if not isinstance(field, GaugeField):
         raise InputError(f"a Wilson operator needs a GaugeField, such as read_gauge gives, not {type(field).__name__}")
@@ -70,7 +85,7 @@ class _Entries:
         return hopping + sp.bsr_matrix((blocks, np.arange(len(blocks)), np.arange(len(blocks) + 1))).tocsr()
 
 
-class Wilson(StoredOperator):
+class Wilson(Operator):
     """What `wilson` returns. It is matrix-free until `matrix` or `graph` is called."""
 
     dtype = torch.complex128

@@ -17,8 +17,16 @@ UNITARITY_TOLERANCE = 1e-4
 class GaugeField:
     """U(1) or SU(3) links on a lattice of shape (X, T) or (X, Y, Z, T).
 
-    `links` has shape (d, *shape, N, N), and `links[mu]` points along axis mu. It is a read-only copy, so that what
-    is computed from a field can be remembered. `name` appears in messages.
+    Args:
+        links: Of shape (d, *shape, N, N), where `links[mu]` points along axis mu. The field keeps a read-only copy, so
+            that what is computed from it can be remembered.
+        name: What messages call it.
+
+    Raises:
+        InputError: For another shape, or links that are not unitary.
+
+    >>> GaugeField(np.ones((2, 4, 4, 1, 1))).plaquette()
+    1.0
     """
 
     def __init__(self, links: ArrayLike, name: str = "gauge field") -> None:
@@ -38,7 +46,18 @@ class GaugeField:
 
     @classmethod
     def from_angles(cls, angles: ArrayLike, name: str = "gauge field") -> "GaugeField":
-        """The U(1) field exp(i angles), from radians in an array of shape (2, X, T)."""
+        """The U(1) field exp(i angles).
+
+        Args:
+            angles: Radians, in an array of shape (2, X, T).
+            name: What messages call it.
+
+        Returns:
+            The field.
+
+        Raises:
+            InputError: For another shape, or angles that are not real and finite.
+        """
         values = _numbers(angles, name)
         if np.iscomplexobj(values) or values.ndim == 0 or values.shape[0] != values.ndim - 1:
             raise InputError(f"{name}: angles must be real, of shape (2, X, T), not {values.dtype} of {values.shape}")
@@ -47,20 +66,33 @@ class GaugeField:
         return cls(np.exp(1j * values.astype(np.float64))[..., None, None], name)
 
     def plaquette(self) -> float:
-        """The mean of Re tr(U_mu(x) U_nu(x + mu) U_mu(x + nu)^H U_nu(x)^H) / N."""
-        u = self.links
-        planes = [
-            np.vdot(u[nu] @ np.roll(u[mu], -1, nu), u[mu] @ np.roll(u[nu], -1, mu)).real
-            for mu, nu in combinations(range(len(u)), 2)
-        ]
-        return float(np.mean(planes) * self.colours / u[0].size)
+        """The mean of Re tr(U_mu(x) U_nu(x + mu) U_mu(x + nu)^H U_nu(x)^H) / N.
+
+        Returns:
+            A number that is the same in any gauge, and 1 for unit links.
+        """
+        return float(plaquettes(self.links).real.mean())
 
     def link_trace(self) -> float:
-        """The mean of Re tr U / N, which Landau gauge maximises."""
+        """The mean of Re tr U / N, which Landau gauge maximises.
+
+        Returns:
+            A number that is 1 for unit links.
+        """
         return float(np.einsum("...ii->...i", self.links).real.mean())
 
     def transformed(self, g: ArrayLike) -> "GaugeField":
-        """The field g(x) U_mu(x) g(x + mu)^H, for unitary g of shape (*shape, N, N)."""
+        """The field g(x) U_mu(x) g(x + mu)^H.
+
+        Args:
+            g: Unitary matrices, of shape (*shape, N, N).
+
+        Returns:
+            A new field.
+
+        Raises:
+            InputError: If g has another shape, or is not unitary.
+        """
         what = f"{self.name}: the gauge transformation"
         rotation = _numbers(g, what)
         if rotation.shape != self.links.shape[1:]:
@@ -77,12 +109,36 @@ class GaugeField:
         max_sweeps: int = MAX_SWEEPS,
         phases: bool = False,
     ) -> "GaugeField":
-        """The field in Landau gauge. `landau_rotation` describes the options."""
+        """The field in Landau gauge, which maximises the link trace.
+
+        Args:
+            seed: For the random starts.
+            starts: The searches, of which the best is kept.
+            tolerance: Bounds the mean of tr(div A^H div A) / N, with A = (U - U^H) / 2i.
+            max_sweeps: For each search.
+            phases: Whether to rotate in U(3), and not only in SU(3).
+
+        Returns:
+            A new field.
+
+        Raises:
+            InputError: For an option out of range.
+            SolverError: If the tolerance is not reached.
+        """
         g = landau_rotation(self, seed=seed, starts=starts, tolerance=tolerance, max_sweeps=max_sweeps, phases=phases)
         return self.transformed(g)
 
     def __repr__(self) -> str:
         return f"GaugeField({self.name!r}, shape={self.shape}, colours={self.colours})"
+
+
+def plaquettes(u: np.ndarray) -> np.ndarray:
+    """The trace of each plaquette over N, by plane and site."""
+    planes = [
+        np.einsum("...ij,...ij", (u[nu] @ np.roll(u[mu], -1, nu)).conj(), u[mu] @ np.roll(u[nu], -1, mu))
+        for mu, nu in combinations(range(len(u)), 2)
+    ]
+    return np.array(planes) / u.shape[-1]
 
 
 def _numbers(values: ArrayLike, what: str) -> np.ndarray:

@@ -21,10 +21,23 @@ OVERRELAXATIONS = 3
 def markov_chain(
     shape: Sequence[int], beta: float, colours: int, seed: int = 0, thermalisation: int = 200, separation: int = 10
 ) -> Iterator[GaugeField]:
-    """An endless chain of U(1) (`colours=1`) or SU(3) fields, from unit links.
+    """Quenched fields with weight exp(-beta sum (1 - Re tr P / N)) over plaquettes P, from unit links.
 
-    One update is a heat-bath sweep and three over-relaxation sweeps. The first `thermalisation` updates are
-    discarded, and `separation` more precede each field.
+    One update is a heat-bath sweep and three over-relaxation sweeps.
+
+    Args:
+        shape: (X, T) or (X, Y, Z, T).
+        beta: The coupling.
+        colours: N: 1 for U(1), or 3 for SU(3).
+        seed: Makes the chain repeatable.
+        thermalisation: The updates that are discarded first.
+        separation: The updates before each field.
+
+    Returns:
+        An endless iterator of fields.
+
+    Raises:
+        InputError: For an argument out of range.
     """
     shape = checked_shape(shape, "heat bath")
     if colours not in COLOURS:

@@ -15,10 +15,18 @@ SIGNATURE_BYTES = 256
 
 
 def read_gauge(path: str | PathLike[str], index: int | None = None, shape: Sequence[int] | None = None) -> GaugeField:
-    """Read a NERSC, ILDG, SciDAC, MILC or .npy file, and verify whatever it states about itself.
+    """Read a gauge field, and verify whatever its file states about itself.
 
-    `index` picks a field from a file that holds several. `shape` is (x, y, z, t): needed if the file does not state
-    its size, and checked if it does.
+    Args:
+        path: A NERSC, ILDG, SciDAC, MILC or .npy file.
+        index: Picks a field from a file that holds several.
+        shape: (x, y, z, t): needed if the file does not state its size, and checked if it does.
+
+    Returns:
+        The field.
+
+    Raises:
+        InputError: For a file that is missing, damaged, of another format, or at odds with its own header.
     """
     path = Path(path)
     reader = _format_of(path)

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import splu
 from probetrace.linalg.kernels.compiler import kernel
 from probetrace.linalg.kernels.csr import Csr, as_csr, row_product, unsigned
 from probetrace.linalg.kernels.lanes import WIDTH, abs2, empty_blocks, lane, load, pack, store, unpack, zero
-from probetrace.linalg.solvers.ordering import Plan
+from probetrace.linalg.kernels.ordering import Plan
 
 _REFINEMENTS = 3
 
@@ -57,15 +57,19 @@ def planned_factors(plan: Plan, matrix: Csr) -> Factors:
 
 
 def pivoted_factors(matrix: sp.csr_matrix) -> Factors | None:
-    """SuperLU's factors, or None for an exactly singular matrix."""
+    """SuperLU's factors, or None for an exactly singular matrix. The rows' units play no part in the pivoting."""
+    units = np.ldexp(1.0, np.frexp(abs(matrix).max(axis=1).toarray().ravel())[1])
     try:
-        lu = splu(matrix.tocsc())
+        lu = splu((sp.diags(1 / units) @ matrix).tocsc())
     except RuntimeError:
         return None
-    lower, upper = sp.tril(lu.L, -1, format="csr"), sp.triu(lu.U, 1, format="csr")
-    orders = unsigned(np.argsort(lu.perm_r)), unsigned(np.argsort(lu.perm_c))
+    rows, columns = np.argsort(lu.perm_r), np.argsort(lu.perm_c)
+    # Powers of two go back into the factors without rounding.
+    back = sp.diags(units[rows])
+    lower, upper = back @ sp.tril(lu.L, -1) @ sp.diags(1 / units[rows]), back @ sp.triu(lu.U, 1)
     with np.errstate(over="ignore", invalid="ignore"):
-        return Factors(*orders, as_csr(lower), as_csr(upper), 1 / lu.U.diagonal())
+        pivots = 1 / (lu.U.diagonal() * units[rows])
+    return Factors(unsigned(rows), unsigned(columns), as_csr(lower.tocsr()), as_csr(upper.tocsr()), pivots)
 
 
 @kernel

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from probetrace.linalg.kernels.shadow import SHADOW_OFFSETS, SMALLEST_COSINE, STALE_RESTARTS, shadow_residual
+from probetrace.linalg.solvers.solver import column_norms
 
 #: The host asks the device whether it has finished only this often; finished columns are masked meanwhile.
 STEPS_BETWEEN_CHECKS = 8
@@ -17,12 +18,6 @@ def _dot(left: Tensor, right: Tensor) -> Tensor:
 
 def _square(block: Tensor) -> Tensor:
     return _dot(block, block).real
-
-
-def column_norms(block: Tensor) -> Tensor:
-    """Norms of shape (..., 1, k), free of underflow and overflow."""
-    largest = block.abs().amax(-2, keepdim=True)
-    return largest * _square(block / largest.where(largest != 0, 1)).sqrt()
 
 
 def iterate(
