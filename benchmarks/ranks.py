@@ -16,7 +16,7 @@ import torch.distributed as dist
 
 from probetrace.base import distributed
 from probetrace.data.labels import Labeller, Method
-from probetrace.runs.catalogue import open_problem
+from probetrace.runs.catalogue import open_ensemble, open_labeller
 from probetrace.runs.config import make_config
 
 METHOD, LABELS, ROUNDS = Method("hutchinson", 1600), 384, 5
@@ -45,8 +45,8 @@ if __name__ == "__main__":
     settings = make_config(
         {"ensemble": {"kind": "ring", "size": 1000}, "solver": {"method": "lu"}}, "benchmark"
     ).settings
-    with distributed.process_group(torch.device("cpu")), tempfile.TemporaryDirectory() as folder:
-        labeller = Labeller(open_problem(settings), Path(folder) / "labels.sqlite")
+    with distributed.process_group(), tempfile.TemporaryDirectory() as folder:
+        labeller = open_labeller(settings, open_ensemble(settings, 1), Path(folder) / "labels.sqlite")
         labeller.make(METHOD, 0)
         rounds = [one_round(labeller, range(n * LABELS, (n + 1) * LABELS)) for n in range(ROUNDS)]
         if distributed.rank() == 0:

@@ -10,14 +10,14 @@ from pathlib import Path
 import numpy as np
 
 import probetrace
-from probetrace import report
+from probetrace import report, tile
 from probetrace.data.generated.diffusion import Diffusion
-from probetrace.evaluation.assessment import LEARNED
 from probetrace.evaluation.comparison import Score
 from probetrace.runs.config import read_config
 from probetrace.runs.folder import RunFolder
 from probetrace.runs.plots import draw_errors, new_figure
 from probetrace.runs.run import run
+from probetrace.runs.summary import ranking
 
 ROOT = Path(__file__).parent.parent
 SHIPPED = ROOT / "lightning_logs"
@@ -87,18 +87,33 @@ def tiling(work: Path) -> None:
 
 
 def figure(work: Path) -> None:
-    picture, panels = new_figure(2, width=5.4)
-    titles = {"fast_L100": "the paper's ring, L = 100", "diffusion_16": "random diffusion, 16 x 16"}
-    for axes, (name, title) in zip(panels, titles.items(), strict=True):
-        if report.main([str(SHIPPED / name), "--out", str(work / name)]):
+    """Of `diffusion_16` at its own size, and tiled to 256 x 256."""
+    picture, panels = new_figure(2, width=5.4, height=4.8)
+    if not (work / "tiled" / "summary.json").exists():
+        tile.main(
+            [str(SHIPPED / "diffusion_16"), "--shape", "256", "256", "--matrices", "100", "--out", str(work / "tiled")]
+        )
+    runs = {"seconds": (work / "tiled", "256 x 256"), "solves": (SHIPPED / "diffusion_16", "16 x 16")}
+    for axes, (unit, (folder, size)) in zip(panels, runs.items(), strict=True):
+        if report.main(
+            [
+                str(folder),
+                "--out",
+                str(work / unit),
+                "--max-solves",
+                "128",
+                "--matrices",
+                "40" if unit == "seconds" else "500",
+            ]
+        ):
             raise SystemExit(1)
-        found = json.loads((work / name / "report.json").read_text())
-        print(name, found["break_even"], f"equal to {found['hutchinson_equivalent']:.0f} Hutchinson vectors")
+        found = json.loads((work / unit / "report.json").read_text())
+        print(size, found["break_even"])
         curves = [Score(**each) for each in found["curves"] if each["name"] != "Hutchinson, Gaussian"]
-        draw_errors(axes, [Score(LEARNED, found["probes"], found["error"], found["error_uncertainty"])], curves)
-        axes.set_title(title)
+        draw_errors(axes, ranking(found)[0], curves, unit)
+        axes.set_title(f"random diffusion, {size}")
     picture.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
-    picture.savefig(ROOT / "docs" / "figures" / "error_against_solves.png", dpi=100)
+    picture.savefig(ROOT / "docs" / "figures" / "error_against_cost.png", dpi=100)
 
 
 if __name__ == "__main__":

@@ -17,12 +17,11 @@ from scipy.sparse.linalg import bicgstab
 from torch.utils.data import DataLoader
 
 from probetrace.data.generated.ring import Ring
-from probetrace.data.labels import Labeller
 from probetrace.data.splits import split
-from probetrace.runs.catalogue import open_problem
+from probetrace.runs.catalogue import open_ensemble, open_labeller
 from probetrace.runs.config import make_config
+from probetrace.runs.records import block_sizes
 from probetrace.runs.setup import Setup
-from probetrace.training.loop import train
 
 RTOL = 1e-8
 
@@ -70,11 +69,12 @@ def our_seconds(size: int, count: int, method: str, updates: int, folder: Path) 
         "solver": {"method": method, "rtol": RTOL},
     }
     settings = make_config(values, "benchmark").settings
-    labeller, splits = Labeller(open_problem(settings), folder / f"{size}.sqlite"), split(None, 200, settings.holdout)
-    setup = Setup(labeller, splits, None)
+    ensemble = open_ensemble(settings, 1)
+    splits = split(ensemble, block_sizes(settings))
+    setup = Setup(settings, open_labeller(settings, ensemble, folder / f"{size}.sqlite"), splits)
     setup.pool.labels(setup.pool.method, splits.pool)
     start = time.perf_counter()
-    train(setup, folder, None)
+    setup.loop.run(folder / "last.ckpt", setup.export, settings.training.checkpoint_seconds, None)
     return (time.perf_counter() - start) / updates
 
 

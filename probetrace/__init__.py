@@ -37,6 +37,10 @@ if TYPE_CHECKING:
     from probetrace.linalg.inverse import inverse as inverse
     from probetrace.linalg.matrices import as_operator as as_operator
     from probetrace.linalg.solve import bicgstab as bicgstab
+    from probetrace.linalg.solvers.auto import Auto as Auto
+    from probetrace.linalg.solvers.bicgstab import BiCGSTAB as BiCGSTAB
+    from probetrace.linalg.solvers.cg import CG as CG
+    from probetrace.linalg.solvers.direct import Direct as Direct
 
 # Imported at first use, so that a command's --help does not wait for torch.
 _NAMES = {
@@ -60,6 +64,10 @@ _NAMES = {
     "estimators.target": ("Target",),
     "estimators.probes": ("ProbeModule",),
     "linalg.inverse": ("inverse",),
+    "linalg.solvers.auto": ("Auto",),
+    "linalg.solvers.bicgstab": ("BiCGSTAB",),
+    "linalg.solvers.cg": ("CG",),
+    "linalg.solvers.direct": ("Direct",),
     "linalg.solve": ("bicgstab",),
 }
 _HOMES = {name: module for module, names in _NAMES.items() for name in names}

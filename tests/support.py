@@ -139,3 +139,14 @@ def same_bits(first, second):
     one, other = (torch.load(Path(folder) / "last.ckpt") for folder in (first, second))
     states = all(torch.equal(tensor, other["state_dict"][name]) for name, tensor in one["state_dict"].items())
     return states and torch.equal(one["training"]["weights"], other["training"]["weights"])
+
+
+def untimed(result):
+    """A summary or a list of estimates, without what depends on the clock."""
+    if isinstance(result, dict):
+        return {
+            key: untimed(each)
+            for key, each in result.items()
+            if not (key.endswith("seconds") or key in ("break_even", "verdict"))
+        }
+    return [untimed(each) for each in result] if isinstance(result, list) else result

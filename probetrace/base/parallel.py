@@ -9,6 +9,7 @@ from functools import cache
 from typing import TypeVar
 
 import torch
+from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -28,6 +29,11 @@ def _executor(threads: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, initializer=_mark_worker)
 
 
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
 def threads_for(work: float) -> int:
     if work < _WORTH_A_THREAD or getattr(_local, "is_worker", False):
         return 1
@@ -36,11 +42,12 @@ def threads_for(work: float) -> int:
 
 def thread_map(function: Callable[[Item], Result], items: Sequence[Item], work: float) -> list[Result]:
     """`function` of each item, in order. `work` is a rough count of multiplications for all of them."""
-    threads = threads_for(work)
-    if threads == 1 or len(items) < 2:
+    if len(items) < 2 or (threads := threads_for(work)) == 1:
         return [function(item) for item in items]
     share = -(-len(items) // threads)
     parts = [items[start : start + share] for start in range(0, len(items), share)]
     context = contextvars.copy_context()
-    done = _executor(threads, os.getpid()).map(lambda part: context.copy().run(list, map(function, part)), parts)
-    return [result for part in done for result in part]
+    # Each worker has a core already, so BLAS must not start threads of its own.
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        done = _executor(threads, os.getpid()).map(lambda part: context.copy().run(list, map(function, part)), parts)
+        return [result for part in done for result in part]

@@ -9,6 +9,7 @@ from __future__ import annotations
 import argparse
 import cmath
 import math
+import statistics
 import warnings
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
@@ -81,7 +82,8 @@ def _estimate(arguments: argparse.Namespace) -> None:
     for index, each in enumerate(estimates):
         path, place = files.locate(index)
         row = {"file": str(path)} | ({} if place is None else {"index": place}) | _number(each.value, each.error)
-        row |= {"solves": each.solves, "in_distribution": each.in_distribution}
+        row |= {"solves": each.solves, "products": each.products, "seconds": each.seconds}
+        row |= {"in_distribution": each.in_distribution}
         rows.append(row if arguments.level is None else row | {"half_width": each.half_width(arguments.level)})
     if flagged := sum(not each.in_distribution for each in estimates):
         message = f"{flagged} of {len(rows)} matrices are unlike those of calibration; their error bars do not hold"
@@ -114,9 +116,14 @@ def _mean(
     found = {"function": arguments.function, "matrices": len(estimates), "references": len(subset)}
     found |= _number(mean.value, mean.error) | {"half_width_95": mean.half_width(0.95)}
     if arguments.wanted_error is not None:
-        plan = mean.cheapest(arguments.wanted_error, method.solves / max(estimates[0].solves, 1))
+        plan = mean.cheapest(arguments.wanted_error, _typical_seconds(references) / _typical_seconds(estimates))
         found["suggestion"] = {"error": arguments.wanted_error, **plan._asdict()}
     return found
+
+
+def _typical_seconds(estimates: list[Estimate]) -> float:
+    """The median, since the first may have compiled a kernel."""
+    return max(statistics.median(each.seconds for each in estimates), 1e-9)
 
 
 def _number(value: complex, error: float) -> dict[str, Any]:

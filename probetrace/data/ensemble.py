@@ -20,7 +20,7 @@ from probetrace.estimators.target import Target
 from probetrace.linalg.arrays import CPU
 from probetrace.linalg.matrices import as_operator
 from probetrace.linalg.operators import Operator, Wrapper
-from probetrace.linalg.solvers.bicgstab import WORK_PER_ENTRY
+from probetrace.linalg.solvers.iterative import WORK_PER_ENTRY
 from probetrace.linalg.stored import SparseOperator
 
 Result = TypeVar("Result")

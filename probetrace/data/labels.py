@@ -2,8 +2,10 @@
 
 import cmath
 import math
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -22,12 +24,14 @@ from probetrace.estimators.baselines.sampling import mean_of
 from probetrace.estimators.estimate import Estimate
 from probetrace.estimators.target import Target
 from probetrace.linalg.cost import metered
+from probetrace.linalg.diagonal import exact_solves
 from probetrace.linalg.operators import Operator
 
 #: Up to this size, labels and references are exact unless an error is asked for.
 EXACT_UP_TO = 4096
-# By default a label is this much better than a colouring with the estimator's own budget.
-_DEFAULT_GAIN = 30
+# By default a label is this much better than a colouring with the estimator's own budget, and takes about so many
+# times its solves.
+_DEFAULT_GAIN, _DEFAULT_SOLVES = 30, 32
 _PILOT_MATRICES, _PILOT_REPEATS = 3, 3
 
 
@@ -61,6 +65,7 @@ class Labeller:
         self.made = 0
         #: Solves spent on choosing methods.
         self.pilot_solves = 0
+        self._borrowed, self._counted = 0.0, set[tuple[str, str]]()
         self._colours: dict[int, np.ndarray] = {}
         self._pilots: dict[Method, float] = {}
         on_first_rank(lambda: setattr(self, "cache", LabelCache(cache)))
@@ -74,6 +79,10 @@ class Labeller:
 
     def operator(self, index: int) -> Operator:
         return self.ensemble.operator(index, self.target)
+
+    def clock(self) -> float:
+        """Seconds that also advance by the time that labels took when another run made them."""
+        return time.perf_counter() + self._borrowed
 
     def counter(self, index: int) -> int:
         """What a matrix's random numbers follow from: its content."""
@@ -93,6 +102,8 @@ class Labeller:
             ensemble.survey(indices)
         keys = {index: ensemble.key(index) for index in indices}
         known = on_first_rank(lambda: self.cache.fetch(name, list(keys.values())))
+        self._borrowed += sum(label.seconds for key, label in known.items() if (name, key) not in self._counted)
+        self._counted.update((name, key) for key in keys.values())
         missing = list({key: index for index, key in keys.items() if key not in known}.values())
 
         def keep(group: Sequence[int], labels: list[Estimate]) -> None:
@@ -128,6 +139,11 @@ class Labeller:
         mean = mean_of(values.real if self.real_trace else values, cost.applications, slack=cost.slack / len(passes))
         return replace(mean, seconds=cost.seconds)
 
+    @property
+    def exact_is_cheap(self) -> bool:
+        """Whether it costs no more than the colouring that a default label would otherwise take."""
+        return self.ensemble.size <= EXACT_UP_TO or self._exact_price <= _DEFAULT_SOLVES * max(self.budget, 4)
+
     def choose(self, estimator: str, vectors: int, error: float | None, sample: Sequence[int]) -> Method:
         if estimator == "auto":
             return self.automatic(error, sample)
@@ -137,20 +153,25 @@ class Labeller:
 
     def automatic(self, error: float | None, sample: Sequence[int], repeats: int = 1) -> Method:
         """The cheapest method whose error, in a pilot on a few of the sample's matrices, is at most `error`."""
-        size, vectors = self.ensemble.size, max(self.budget, 4)
-        if error == 0 or (error is None and size <= EXACT_UP_TO) or vectors * repeats >= size:
+        vectors = max(self.budget, 4)
+        if error == 0 or (error is None and self.exact_is_cheap) or vectors * repeats >= self._exact_price:
             return self.exact
         if error is None:
             error = self._pilot_error("colouring", vectors, sample) / _DEFAULT_GAIN
-        allowed, best = error * math.sqrt(repeats), self.exact
+        allowed, best, price = error * math.sqrt(repeats), self.exact, self._exact_price
         noise = self._pilot_error("hutchinson", vectors, sample)
-        if noise**2 * vectors * repeats < allowed**2 * size:
+        if noise**2 * vectors * repeats < allowed**2 * price:
             best = Method("hutchinson", max(math.ceil(vectors * (noise / allowed) ** 2), 1), repeats)
-        while vectors * repeats < best.solves:
+        while vectors * repeats < min(best.solves, price):
             if self._pilot_error("colouring", vectors, sample) <= allowed:
                 return Method("colouring", vectors, repeats)
             vectors *= 2
         return best
+
+    @cached_property
+    def _exact_price(self) -> int:
+        """The solves that take as long as an exact trace."""
+        return exact_solves(self.operator(0), 8 * self.budget)
 
     def _pilot_error(self, estimator: str, vectors: int, sample: Sequence[int]) -> float:
         """The error of one pass."""
@@ -174,7 +195,7 @@ class Labeller:
         if self.real or self.target.real is not None:
             return
         # Complex matrices may have real traces, as Dirac operators do.
-        if ensemble.size <= EXACT_UP_TO:
+        if self.exact_is_cheap:
             values = np.array([each.value for each in self.get(self.exact, spread(sample, 4), "tracing")])
             self.real_trace = bool((abs(values.imag) <= 10 * (self.target.solver.rtol or 1e-8) * abs(values)).all())
         else:

@@ -18,6 +18,7 @@ _MOST_SWEEPS, _TOLERANCE = 2000, 1e-7
 _ROUNDS = 8
 # Alignment is kept only if it leaves less than this fraction of the entries' variance.
 _WORTHWHILE = 0.6
+_IN_PHASE = 0.9
 
 
 def aligning_phases(matrix: sp.csr_matrix, template: sp.csr_matrix) -> np.ndarray:
@@ -73,7 +74,9 @@ def learn_template(matrices: Sequence[sp.csr_matrix]) -> sp.csr_matrix | None:
     judged, fitted = parts[::4], [each for number, each in enumerate(parts) if number % 4]
     raw_mean = _mean(fitted)
     before = _distance(judged, raw_mean)
-    if before <= _distance(judged, 0 * raw_mean) / 2:
+    # Entries that differ in size alone, as in a medium of high contrast, have no phases to remove.
+    in_phase = abs(raw_mean).sum() >= _IN_PHASE * _mean([abs(each) for each in fitted]).sum()
+    if in_phase or before <= _distance(judged, 0 * raw_mean) / 2:
         return None
     template = fitted[0]
     for _ in range(_ROUNDS):

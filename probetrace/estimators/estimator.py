@@ -7,7 +7,7 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, cast
 
 import numpy as np
 import torch
@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from probetrace.base.errors import ProbetraceWarning
 from probetrace.estimators.estimate import Estimate, Scatter
-from probetrace.linalg.arrays import own_precision, plain
+from probetrace.linalg.arrays import own_precision, plain, same
 from probetrace.linalg.cost import Cost, metered
 from probetrace.linalg.matrices import as_operator
 from probetrace.linalg.operators import Operator
@@ -46,6 +46,12 @@ class Reading(NamedTuple):
 
     terms: np.ndarray
     cost: Cost
+
+
+def reading_of(terms: Tensor, cost: Cost) -> Reading:
+    values = terms.to("cpu", torch.promote_types(terms.dtype, torch.float64)).numpy().reshape(-1)
+    cost.slack += torch.finfo(terms.dtype).eps * sum(map(abs, values.tolist()))
+    return Reading(values, cost)
 
 
 def growth_of(values: Any, growth: Any) -> Any:
@@ -159,26 +165,31 @@ class Estimator(nn.Module):
         return replace(found, seconds=time.perf_counter() - start)
 
     def _operator(self, source: Any) -> Operator:
-        return as_operator(source, self.size, device=self.error.device)
+        return source if isinstance(source, Operator) else as_operator(source, self.size, device=self.error.device)
 
     def _read(self, operator: Any, seed: int | None = None) -> Reading:
         with torch.no_grad(), own_precision(), metered() as cost:
-            terms = plain(self.terms(self._operator(operator).fixed())).reshape(-1)
-        cost.slack += torch.finfo(terms.dtype).eps * terms.abs().sum().item()
-        return Reading(terms.to("cpu", torch.promote_types(terms.dtype, torch.float64)).numpy(), cost)
+            terms = plain(self.terms(self._operator(operator).fixed()))
+        return reading_of(terms, cost)
 
     def _concluded(self, reading: Reading) -> Estimate:
-        terms, cost = reading
-        scale, features = self.scale.item(), np.append(terms, terms.sum())
-        value = scale * features[-1].item() + self.bias.item()
-        value = value.real if self.real_trace else value
-        bar = float(self.error.item() * growth_of(value, self.growth.tolist()))
-        inexactness = abs(scale) * (cost.slack + self._drift() * float(abs(terms).sum()))
-        typical, reach = self.typical.cpu().numpy(), self.reach.cpu().numpy()
-        familiar = not len(typical) or bool((abs(features - typical) <= reach).all())
-        scatter = Scatter(bar, ratios=tuple(self.ratios.tolist()), slack=inexactness)
-        error = math.hypot(bar, inexactness)
-        return Estimate(value, error, cost.applications, familiar, cost.products, cost.seconds, scatter)
+        # As plain numbers, since each step on a small tensor costs as much as a small solve.
+        (terms, cost), buffers = reading, cast(dict[str, Tensor], self._buffers)
+        known: dict[str, Any] = {name: buffers[name].tolist() for name in _CALIBRATION if name != "signature"}
+        features = terms.tolist()
+        features.append(sum(features))
+        value = known["scale"] * features[-1] + known["bias"]
+        value = value.real if known["real_trace"] else value
+        bar = known["error"] * growth_of(value, known["growth"])
+        inexactness = abs(known["scale"]) * (cost.slack + self._drift() * sum(map(abs, features[:-1])))
+        familiar = all(
+            abs(each - mean) <= reach
+            for each, mean, reach in zip(features, known["typical"], known["reach"], strict=False)
+        )
+        scatter = Scatter(bar, ratios=tuple(known["ratios"]), slack=inexactness)
+        return Estimate(
+            value, math.hypot(bar, inexactness), cost.applications, familiar, cost.products, cost.seconds, scatter
+        )
 
     def _warn_about(self, found: Estimate) -> None:
         self._warn_if_extrapolated()
@@ -207,18 +218,19 @@ class Estimator(nn.Module):
 
     def _signature(self) -> np.ndarray:
         """The parameters' norm, then a sample of them."""
-        flat = [torch.view_as_real(each) if each.is_complex() else each for each in map(plain, self.parameters())]
-        if not flat:
-            return np.zeros(0)
-        weights = (flat[0].flatten() if len(flat) == 1 else torch.cat([each.flatten() for each in flat])).double()
-        return np.append(weights.norm().item(), weights[:: len(weights) // _SAMPLED_WEIGHTS | 1].cpu().numpy())
+        wide = [plain(each).to("cpu", torch.promote_types(each.dtype, torch.float64)) for each in self.parameters()]
+        flat = [each.numpy().ravel().view(float) for each in wide] or [np.zeros(0)]
+        weights = flat[0] if len(flat) == 1 else np.concatenate(flat)
+        return np.concatenate([[math.sqrt(weights @ weights)], weights[:: len(weights) // _SAMPLED_WEIGHTS | 1]])
 
     def _drift(self) -> float:
         """The relative change of the parameters since calibration: by rounding, by hand or by more training."""
         then = self.signature.cpu().numpy()
         if not len(then):
             return 0.0
-        if len(now := self._signature()) != len(then):
+        if same(now := self._signature(), then):
+            return 0.0
+        if len(now) != len(then):
             return 1.0
         parts = slice(1), slice(1, None)
         drift = max(np.linalg.norm((now - then)[part]) / (np.linalg.norm(then[part]) or 1) for part in parts)

@@ -16,7 +16,7 @@ from probetrace.base.errors import InputError
 from probetrace.base.grid import Grid
 from probetrace.estimators.alignment import aligning_phases
 from probetrace.estimators.estimate import Estimate
-from probetrace.estimators.estimator import Estimator, Reading
+from probetrace.estimators.estimator import Estimator, reading_of
 from probetrace.linalg.arrays import as_dense, own_precision, plain
 from probetrace.linalg.cost import Cost
 from probetrace.linalg.operators import Operator
@@ -130,9 +130,7 @@ class ProbeModule(Estimator):
         values = plain(as_dense(forms)).cpu()
         if values.shape != self.probes.shape[:1]:
             raise InputError(f"there are {len(self.probes)} probes, but the forms have shape {tuple(values.shape)}")
-        slack += torch.finfo(values.dtype).eps * values.abs().sum().item()
-        terms = values.to(torch.promote_types(values.dtype, torch.float64)).numpy()
-        found = self._concluded(Reading(terms, Cost(solves=len(values), slack=slack)))
+        found = self._concluded(reading_of(values, Cost(solves=len(values), slack=slack)))
         self._warn_about(found)
         return found
 

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,10 +20,11 @@ from probetrace.estimators.probes import ProbeModule
 from probetrace.estimators.rivals import Baseline
 from probetrace.evaluation.calibration import Evidence, calibrate_from, reference_noise
 from probetrace.evaluation.colourings import ColouringSearch, fixed_signs
+from probetrace.evaluation.timing import Stopwatch
 from probetrace.linalg.operators import Operator
 from probetrace.linalg.stored import DenseOperator
 
-CONSTANT, HUTCHINSON = "constant guess", "Hutchinson"
+CONSTANT, EXACT, HUTCHINSON = "constant guess", "exact trace", "Hutchinson"
 RANDOM_COLOURING, FIXED_COLOURING = "colouring, random signs", "colouring, fixed signs"
 # Tuning takes as many matrices as this many solved entries allow, within these bounds.
 _TUNING_ENTRIES, _TUNING_MATRICES = 1e8, (16, 200)
@@ -38,6 +39,9 @@ class Score:
     solves: int
     error: float
     uncertainty: float
+    #: For each matrix, and the error that the estimator would have without its calibration.
+    seconds: float = 0.0
+    uncalibrated: float = 0.0
 
 
 def score(name: str, solves: int, deviations: np.ndarray, noise: np.ndarray) -> Score:
@@ -80,8 +84,7 @@ class Comparison:
         self.values = values_of(self.references, labeller.real)
         self.noise = reference_noise(self.references, labeller.real)[0]
         self.search = ColouringSearch(labeller, splits.calibration, template)
-        #: The calibrated estimator behind each score, by name and budget.
-        self.rivals: dict[tuple[str, int], Estimator] = {}
+        self.stopwatch = Stopwatch(labeller, splits.test)
         self._dense: dict[int, Operator] = {}
 
     def judge(self, name: str, model: Estimator, readings: Sequence[Reading]) -> tuple[Score, list[Estimate], Evidence]:
@@ -89,10 +92,19 @@ class Comparison:
         estimates = [model._concluded(each) for each in readings]
         values = values_of(estimates, self.labeller.real)
         found = score(name, max(each.solves for each in estimates), self.values - values, self.noise)
+        raw = np.array([each.terms.sum() for each in readings])
+        uncalibrated = score(name, 0, self.values - (raw.real if self.labeller.real else raw), self.noise).error
+        found = replace(
+            found, seconds=0.0 if name == CONSTANT else self.stopwatch.seconds(model), uncalibrated=uncalibrated
+        )
         return found, estimates, Evidence(values, self.values - values, self.references)
 
     def constant(self) -> Score:
         return self._scores({CONSTANT: [Baseline("constant")]}, 0)[0]
+
+    def exact(self) -> Score:
+        """It counts as a solve for each row, which is what it takes with a solver that is outside."""
+        return Score(EXACT, self.ensemble.size, 0.0, 0.0, self.stopwatch.exact_seconds())
 
     def at(self, solves: int, only: set[str] | None = None) -> list[Score]:
         """Every baseline, or the colourings and those named, with this budget."""
@@ -135,17 +147,25 @@ class Comparison:
                 evidence = calibrate_from(model, readings, self.tuning[:most], scale=True)
             loss = float(np.mean(abs(evidence.deviations) ** 2))
             best[name] = min(best.get(name, (math.inf, model)), (loss, model), key=lambda pair: pair[0])
-        self.rivals |= {(name, solves): model for name, (_, model) in best.items()}
         tested = self._read([model for _, model in best.values()], self.splits.test, solves)
-        scores = [
-            self.judge(name, model, each)[0] for (name, (_, model)), each in zip(best.items(), tested, strict=True)
+        return [
+            replace(self.judge(name, self._on_raw_matrices(model), readings)[0], solves=solves)
+            for (name, (_, model)), readings in zip(best.items(), tested, strict=True)
         ]
-        return [Score(each.name, solves, each.error, each.uncertainty) for each in scores]
+
+    def _on_raw_matrices(self, model: Estimator) -> Estimator:
+        """Fixed signs gain from the alignment, so they pay for it too."""
+        if self.template is None or not isinstance(model, ProbeModule):
+            return model
+        aligning = ProbeModule(model.probes, template=self.template)
+        aligning.load_state_dict(model.state_dict(), strict=False)
+        return aligning
 
     def _read(self, models: Sequence[Estimator], indices: Sequence[int], solves: int) -> list[tuple[Reading, ...]]:
         def read_all(index: int) -> list[Reading]:
             seed = seeds.derived(self.seed, "baseline", self.labeller.counter(index))
             operator = self._operator(index) if solves else self.ensemble.first
+            operator.expect(solves * len(models))
             return [each._read(operator, seed) for each in models]
 
         found = self.ensemble.map(read_all, indices, f"baselines at {solves} solves", max(solves * len(models), 1))

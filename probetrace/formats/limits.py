@@ -7,6 +7,7 @@ from pathlib import Path
 import psutil
 
 from probetrace.base.errors import InputError
+from probetrace.base.units import written_size
 
 _CGROUP_MEMBERSHIP = Path("/proc/self/cgroup")
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
@@ -16,7 +17,9 @@ def require_memory(n_bytes: float, what: str) -> None:
     """Raise InputError if `what`, the subject of the message, needs more than `memory_limit()`."""
     limit = memory_limit()
     if n_bytes > limit:
-        raise InputError(f"{what} needs {_size(n_bytes)} of memory, but this process may have only {_size(limit)}")
+        raise InputError(
+            f"{what} needs {written_size(n_bytes)} of memory, but this process may have only {written_size(limit)}"
+        )
 
 
 def memory_limit() -> int:
@@ -58,10 +61,3 @@ def _read_if_present(path: Path) -> str:
         return path.read_text()
     except OSError:
         return ""
-
-
-def _size(n_bytes: float) -> str:
-    for unit, scale in (("MB", 10**6), ("GB", 10**9), ("TB", 10**12), ("PB", 10**15)):
-        if n_bytes < 1000 * scale:
-            return f"{n_bytes / scale:.1f} {unit}"
-    return "more than 1000 PB"

@@ -18,6 +18,7 @@ TORCH_TYPES: dict[Any, torch.dtype] = {
     np.complex64: torch.complex64,
     np.complex128: torch.complex128,
 }
+_NOTHING = nullcontext()
 SINGLE = (torch.float32, torch.complex64)
 
 
@@ -43,7 +44,15 @@ def as_dense(values: Any) -> Tensor:
 
 def plain(tensor: Tensor) -> Tensor:
     """The values alone, without a graph or a lazy conjugation or sign."""
-    return tensor.detach().resolve_conj().resolve_neg()
+    tensor = tensor.detach()
+    return tensor.resolve_conj().resolve_neg() if tensor.is_conj() or tensor.is_neg() else tensor
+
+
+def same(left: np.ndarray, right: np.ndarray) -> bool:
+    """For flat arrays. Comparing bytes has a tenth of numpy's overhead, and numpy needs no copy of long ones."""
+    if len(left) < 4096 and left.dtype == right.dtype:
+        return left.tobytes() == right.tobytes()
+    return len(left) == len(right) and bool((left == right).all())
 
 
 def float_type(dtype: np.dtype) -> type:
@@ -68,6 +77,12 @@ def is_traced(tensor: Tensor) -> bool:
     return tensor.layout == torch.strided and torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None
 
 
+def any_derivatives() -> bool:
+    """Whether a derivative of any kind could be asked of what is computed here."""
+    in_forward_mode = torch.autograd.forward_ad._current_level >= 0
+    return torch.is_grad_enabled() or in_forward_mode or torch._C._are_functorch_transforms_active()
+
+
 def untransformed() -> AbstractContextManager:
     """Within a `torch.func` transform, tensors made in this block are ordinary ones."""
     return torch._C._DisableFuncTorch()
@@ -75,13 +90,12 @@ def untransformed() -> AbstractContextManager:
 
 def own_precision() -> AbstractContextManager:
     """Turns off a caller's `torch.autocast`, which would round our products to a few digits."""
-    active = [kind for kind in ("cpu", "cuda") if torch.is_autocast_enabled(kind)]
-    return _without_autocast(active) if active else nullcontext()
+    return _without_autocast() if torch.is_autocast_enabled("cpu") or torch.is_autocast_enabled("cuda") else _NOTHING
 
 
 @contextmanager
-def _without_autocast(kinds: list[str]) -> Iterator[None]:
+def _without_autocast() -> Iterator[None]:
     with ExitStack() as stack:
-        for kind in kinds:
+        for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
             stack.enter_context(torch.autocast(kind, enabled=False))
         yield

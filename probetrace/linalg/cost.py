@@ -2,8 +2,6 @@
 
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 
@@ -36,16 +34,19 @@ _open: ContextVar[tuple[Cost, ...]] = ContextVar("meters", default=())
 _lock = threading.Lock()
 
 
-@contextmanager
-def metered(slack: bool = True) -> Iterator[Cost]:
-    """Counts all that happens in the block. Without `slack` no norms are taken, which saves a little time."""
-    cost, start = Cost(wants_slack=slack), time.perf_counter()
-    token = _open.set((*_open.get(), cost))
-    try:
-        yield cost
-    finally:
-        _open.reset(token)
-        cost.seconds = time.perf_counter() - start
+class metered:
+    """Counts all that happens in a `with` block. Without `slack` no norms are taken, which saves a little time."""
+
+    def __init__(self, slack: bool = True) -> None:
+        self.cost = Cost(wants_slack=slack)
+
+    def __enter__(self) -> Cost:
+        self.token, self.start = _open.set((*_open.get(), self.cost)), time.perf_counter()
+        return self.cost
+
+    def __exit__(self, *_: object) -> None:
+        self.cost.seconds = time.perf_counter() - self.start
+        _open.reset(self.token)
 
 
 def charge(solves: int = 0, products: int = 0, iterations: int = 0, residual: float = 0.0, slack: float = 0.0) -> None:
@@ -66,7 +67,7 @@ def wants_slack() -> bool:
 
 def _norm(block: Tensor) -> float:
     flat = block.reshape(-1)
-    norm = torch.vdot(flat, flat).real.item() ** 0.5
+    norm = torch.vdot(flat, flat).item().real ** 0.5
     if 1e-15 < norm < 1e15 or not (largest := flat.abs().max().item()):
         return norm
     return largest * torch.linalg.vector_norm(flat / largest).item()

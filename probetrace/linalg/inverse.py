@@ -16,7 +16,8 @@ from probetrace.linalg.derivatives import Applied, solved_through
 from probetrace.linalg.entries import Entries
 from probetrace.linalg.matrices import UserMatrix, as_operator
 from probetrace.linalg.operators import Operator, Wrapper
-from probetrace.linalg.solvers.auto import SolverMethod, make_solver
+from probetrace.linalg.shifts import Shifted
+from probetrace.linalg.solvers.auto import Auto, SolverMethod, make_solver
 from probetrace.linalg.solvers.solver import Attempt, Solver, System
 from probetrace.linalg.stored import in_double
 
@@ -46,6 +47,18 @@ class Inverse(Wrapper):
     @property
     def accuracy(self) -> float:
         return max(self.solver.tolerance(self.dtype), self.inner.accuracy)
+
+    @property
+    def choice(self) -> str:
+        """The method of the latest solve and, if it was chosen automatically, why."""
+        system = self.system()
+        return (system.choice or "none yet") + (f", since {system.reason}" if system.reason else "")
+
+    def expect(self, columns: int) -> None:
+        self.system().expected = max(columns, self.system().expected)
+
+    def __repr__(self) -> str:
+        return f"the inverse of {self.name}, of size {self.size}; solver: {self.choice}"
 
     def system(self, matrix: Operator | None = None) -> System:
         """The matrix as it is now. Its factors are kept only for as long as it stays the same."""
@@ -100,14 +113,18 @@ class Inverse(Wrapper):
     def accept(self, system: System, attempt: Attempt, sources: Tensor, adjoint: bool) -> Tensor:
         if attempt.failure and not sources.isfinite().all():
             raise InputError(f"a right-hand side for {self.name} has NaN or infinite entries")
-        rtol = self.solver.tolerance(self.dtype)
-        if attempt.failure and self.dtype in SINGLE and self.stored and rtol >= _SINGLE_REACH:
+        if (
+            attempt.failure
+            and self.dtype in SINGLE
+            and self.stored
+            and (rtol := self.solver.tolerance(self.dtype)) >= _SINGLE_REACH
+        ):
             wide = system.remembered("double", lambda: System(in_double(system.operator)))
             (attempt,) = replace(self.solver, rtol=rtol).attempt([wide], [sources.to(wide.operator.dtype)], adjoint)
         self.iterations, self.residual = attempt.iterations, attempt.residual
         if attempt.failure:
             raise SolverError(attempt.failure)
-        x = attempt.x.to(sources.dtype)
+        x = attempt.x if attempt.x.dtype == sources.dtype else attempt.x.to(sources.dtype)
         slack = slack_of(max(attempt.residual, torch.finfo(x.dtype).eps), sources, x) if wants_slack() else 0
         charge(sources.shape[1], attempt.products, attempt.iterations, attempt.residual, slack)
         return x
@@ -137,22 +154,28 @@ def inverse(
     max_iterations: int | None = None,
     jacobi: bool = False,
     size: int | None = None,
+    preconditioner: Any = None,
+    shift: Any = None,
+    solver: Solver | None = None,
 ) -> Inverse:
-    """M^-1 as an operator: `inverse(M) @ b` solves M x = b. It follows changes that are made to M in place.
+    """(M + shift I)^-1 as an operator: `inverse(M) @ b` solves M x = b. It follows changes made to M in place.
 
-    Derivatives reach b and a torch M to any order, and the parameters of a torch function to second order.
+    Derivatives reach b and a torch M to any order, and a shift or the parameters of a function to second order.
 
     Args:
         matrix: M, in any form that `as_operator` takes.
         rtol: The relative residual |b - M x| / |b| of every solve: by default 1e-8, or 1e-5 in single precision. A
             single-precision matrix is solved in double precision where that is needed.
-        method: "bicgstab" (compiled on the CPU, torch elsewhere), "torch", "lu", or "auto".
+        method: "auto", "bicgstab", "cg", "lu" for the direct solver, or "torch" for BiCGSTAB without its kernel.
         max_iterations: By default 10 L, from 1,000 to 20,000.
         jacobi: Whether to precondition with the diagonal.
         size: L, if M is a function.
+        preconditioner: "jacobi", "amg", or a matrix or function that is close to the inverse.
+        shift: A real or complex number, or a tensor that holds one.
+        solver: An `Auto`, `BiCGSTAB`, `CG` or `Direct`, in place of the five arguments that describe one.
 
     Returns:
-        An operator.
+        An operator. After a solve, its `choice` names the method.
 
     Raises:
         InputError: For a bad matrix or argument.
@@ -161,4 +184,8 @@ def inverse(
     >>> inverse([[2.0, 0.0], [0.0, 4.0]]) @ [1.0, 1.0]
     array([0.5 , 0.25])
     """
-    return inverted(as_operator(matrix, size), make_solver(method, rtol, max_iterations, jacobi))
+    described = make_solver(method, rtol, max_iterations, jacobi, preconditioner)
+    if solver is not None and not (isinstance(solver, Solver) and preconditioner is None and described == Auto()):
+        raise InputError("solver must be a solver object, which holds its own method, tolerances and preconditioner")
+    operator = as_operator(matrix, size)
+    return inverted(operator if shift is None else Shifted(operator, shift), solver or described)

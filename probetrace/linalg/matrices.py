@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -20,10 +19,12 @@ from probetrace.linalg.arrays import (
     is_traced,
     is_transformed,
     plain,
+    same,
     untransformed,
 )
 from probetrace.linalg.entries import Entries
 from probetrace.linalg.functions import FunctionOperator, from_matvec
+from probetrace.linalg.kernels.csr import inspect
 from probetrace.linalg.operators import Operator
 from probetrace.linalg.stored import DenseOperator, SparseOperator
 
@@ -44,6 +45,8 @@ class UserMatrix(Operator):
         source = self.source
         if isinstance(source, Tensor) and is_transformed(source):
             raise InputError(f"under torch.func, {self.name} can only be multiplied, inverted or given to probes")
+        if sp.issparse(source):
+            return self._copy_of(source)
         with untransformed():
             if isinstance(source, Tensor) and source.layout != torch.strided:
                 entries, values = Entries.of(source.detach())
@@ -155,39 +158,40 @@ def _supported(dtype: torch.dtype) -> torch.dtype:
     return dtype if dtype in TORCH_TYPES.values() else torch.complex64 if dtype.is_complex else torch.float32
 
 
+def fixed_operator(source: Any, size: int | None = None, name: str = Operator.name) -> Operator:
+    """`as_operator(source).fixed()`, without comparing a copy that has only just been made."""
+    operator = as_operator(source, size, name=name)
+    return (
+        operator._copy
+        if operator is not source and isinstance(operator, UserMatrix) and operator._copy
+        else operator.fixed()
+    )
+
+
 def _same_csr(matrix: Any, csr: sp.csr_matrix) -> bool:
-    parts = ("data", "indices", "indptr")
-    return matrix.format == "csr" and all(_same(getattr(matrix, part), getattr(csr, part)) for part in parts)
-
-
-def _same(left: np.ndarray, right: np.ndarray) -> bool:
-    # count_nonzero has a tenth of the overhead of any(), which matters beside a solve of 20 microseconds.
-    return len(left) == len(right) and not np.count_nonzero(left != right)
+    if matrix.format != "csr":
+        return False
+    return same(matrix.data, csr.data) and same(matrix.indices, csr.indices) and same(matrix.indptr, csr.indptr)
 
 
 def _own_csr(matrix: Any, name: str) -> sp.csr_matrix:
     """A canonical copy. The kernels check no bounds, so every index is checked here."""
+    wanted, is_canonical = float_type(matrix.dtype), False
     if matrix.format in ("csr", "csc"):
-        starts, columns = matrix.indptr, matrix.indices
-        in_order = (
-            len(starts) == matrix.shape[0] + 1
-            and starts[0] == 0
-            and starts[-1] <= len(columns) == len(matrix.data)
-            and not np.count_nonzero(starts[1:] < starts[:-1])
-        )
-        if not in_order or np.count_nonzero(columns.view(f"u{columns.itemsize}") >= len(starts) - 1):
+        starts, columns = matrix.indptr.copy(), matrix.indices.copy()
+        is_sound, is_canonical = inspect(starts, columns, matrix.shape[0], len(matrix.data))
+        if not is_sound:
             raise InputError(f"{name} is not a well-formed sparse matrix: its indices are out of range or order")
-    wanted = float_type(matrix.dtype)
     if type(matrix) is sp.csr_matrix:
-        # Several times quicker than the constructor.
-        csr = copy.copy(matrix)
-        csr.indptr, csr.indices, csr.data = starts.copy(), columns.copy(), matrix.data.astype(wanted)
+        # Ten times quicker than the constructor, which matters beside a solve of 20 microseconds.
+        csr = object.__new__(sp.csr_matrix)
+        vars(csr).update(vars(matrix), indptr=starts, indices=columns, data=matrix.data.astype(wanted))
     else:
-        csr = sp.csr_matrix(matrix.astype(wanted))
-    # scipy remembers that indices were in order, even if they have been overwritten since.
-    for flag in ("_has_sorted_indices", "_has_canonical_format"):
-        vars(csr).pop(flag, None)
-    csr.sum_duplicates()
+        csr, is_canonical = sp.csr_matrix(matrix.astype(wanted)), False
+    if not is_canonical:
+        # scipy remembers that indices were in order, even if they have been overwritten since.
+        csr.has_canonical_format = csr.has_sorted_indices = False
+        csr.sum_duplicates()
     _require_finite(np.count_nonzero(np.isfinite(csr.data)) == len(csr.data), name)
     return csr
 

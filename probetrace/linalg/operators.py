@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import scipy.sparse as sp
 import torch
@@ -13,7 +13,7 @@ from torch import Tensor
 
 from probetrace.base.errors import InputError
 from probetrace.base.parallel import thread_map
-from probetrace.linalg.arrays import CPU, as_dense, own_precision, plain
+from probetrace.linalg.arrays import CPU, any_derivatives, as_dense, own_precision, plain
 from probetrace.linalg.cost import charge, slack_of, wants_slack
 from probetrace.linalg.derivatives import Applied
 
@@ -28,6 +28,13 @@ class Reduction:
     operator: Operator
     source: Callable[[Tensor], Tensor]
     solution: Callable[[Tensor, Tensor], Tensor]
+
+
+class Outline(NamedTuple):
+    """What a solver's price depends on: the entries that a product reads, and the rows of a largest separator."""
+
+    entries: int
+    girth: Callable[[], int]
 
 
 class Operator(ABC):
@@ -83,6 +90,14 @@ class Operator(ABC):
         """A sparse matrix along whose edges this operator's entries decay: for an inverse, the matrix inverted."""
         return self.matrix()
 
+    def outline(self) -> Outline:
+        """No entries means that they are not known."""
+        return Outline(0, lambda: self.size)
+
+    def expect(self, columns: int) -> None:
+        """Says that so many vectors will follow, which may make a factorisation worth its price."""
+        return None
+
     def reduction(self) -> Reduction | None:
         """A system that iterative solvers should take in place of this one."""
         return None
@@ -101,16 +116,19 @@ class Operator(ABC):
     def act(self, block: Tensor, adjoint: bool = False) -> Tensor:
         """Apply to an L x k tensor of any dtype and device, without gradients."""
         self.require_fit(block)
-        block, wanted = plain(block), torch.promote_types(block.dtype, self.dtype)
+        block = plain(block)
+        if block.dtype == self.dtype and block.device == self.device and block.numel():
+            with own_precision():
+                result = self.apply_adjoint(block.contiguous()) if adjoint else self.apply(block.contiguous())
+                self.charge(block, result)
+            return result
+        wanted = torch.promote_types(block.dtype, self.dtype)
         if not block.numel():
             return block.to(wanted)
         if block.is_complex() and not self.dtype.is_complex:
             parts = self.act(torch.cat([block.real, block.imag], dim=1), adjoint)
             return parts[:, : block.shape[1]] + 1j * parts[:, block.shape[1] :]
-        ours = block.to(self.device, self.dtype).contiguous()
-        with own_precision():
-            result = self.apply_adjoint(ours) if adjoint else self.apply(ours)
-            self.charge(ours, result)
+        result = self.act(block.to(self.device, self.dtype), adjoint)
         return result.to(block.device, torch.promote_types(wanted, result.dtype))
 
     def require_fit(self, block: Tensor) -> None:
@@ -136,9 +154,11 @@ class Operator(ABC):
         block = tensor[:, None] if tensor.ndim == 1 else tensor
         self.require_fit(block)
         if not isinstance(vectors, Tensor):
-            return self.act(block).reshape(tensor.shape).numpy()
+            return self.act(block).numpy().reshape(tensor.shape)
+        operator = self if block.device == CPU else self.to(block.device)
         with own_precision():
-            return (self if block.device == CPU else self.to(block.device)).traced(block).reshape(tensor.shape)
+            result = operator.traced(block) if any_derivatives() else operator.act(block)
+        return result if tensor.ndim == 2 else result[:, 0]
 
 
 class Wrapper(Operator):
@@ -164,6 +184,9 @@ class Wrapper(Operator):
 
     def graph(self) -> sp.csr_matrix | None:
         return self.inner.graph()
+
+    def expect(self, columns: int) -> None:
+        self.inner.expect(columns)
 
     def charge(self, block: Tensor, result: Tensor) -> None:
         return None

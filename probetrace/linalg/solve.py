@@ -11,7 +11,7 @@ from probetrace.base.errors import InputError
 from probetrace.linalg.arrays import CPU, SINGLE, as_dense, is_traced, own_precision, plain
 from probetrace.linalg.cost import metered
 from probetrace.linalg.inverse import Inverse
-from probetrace.linalg.matrices import as_operator
+from probetrace.linalg.matrices import as_operator, fixed_operator
 from probetrace.linalg.operators import Operator
 from probetrace.linalg.solvers.bicgstab import BiCGSTAB
 from probetrace.linalg.solvers.solver import norm_ratio
@@ -57,7 +57,7 @@ def bicgstab(
     >>> bicgstab(2 * np.eye(2), np.ones(2)).x
     array([0.5, 0.5])
     """
-    b, solver = as_dense(sources), BiCGSTAB(rtol, max_iterations, jacobi, compiled)
+    b, solver = as_dense(sources), BiCGSTAB(rtol, max_iterations, "jacobi" if jacobi else None, compiled)
     many = b.ndim == 3
     if not 1 <= b.ndim <= 3 or (many and (not isinstance(matrix, list | tuple) or len(matrix) != len(b))):
         raise InputError(
@@ -69,7 +69,8 @@ def bicgstab(
     blocks = list(b) if many else [b if b.ndim == 2 else b[:, None]]
     inverses = []
     for number, each in enumerate(matrix if many else [matrix]):
-        system = as_operator(each, blocks[0].shape[0], name=f"matrix {number}" if many else Operator.name)
+        make = as_operator if isinstance(sources, Tensor) else fixed_operator
+        system = make(each, blocks[0].shape[0], name=f"matrix {number}" if many else Operator.name)
         system.require_fit(blocks[number])
         inverses.append(Inverse(system if b.device == CPU else system.to(b.device), solver, b.dtype not in SINGLE))
     with metered(slack=False) as cost:
@@ -96,7 +97,9 @@ def _improve(inverse: Any, sources: Tensor, guess: Tensor) -> Tensor:
     guess = guess * (b != 0).any(0)
     remainder = b - matrix.act(guess)
     with own_precision():
-        (step,) = solver.run([system], [remainder], False, rtol / norm_ratio(remainder, b))
+        (step,) = solver.run(
+            [system], [remainder], False, rtol / norm_ratio(remainder, b)[None], (solver.limit(len(b)), 0)
+        )
     x = guess + step.x
     left = b - matrix.act(x)
     residuals = np.where((left == 0).all(0).cpu().numpy(), 0, norm_ratio(left, b))

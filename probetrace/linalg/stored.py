@@ -13,8 +13,9 @@ import torch
 from torch import Tensor
 
 from probetrace.linalg.arrays import CPU, SINGLE, TORCH_TYPES, plain
+from probetrace.linalg.elimination.pattern import pattern_of
 from probetrace.linalg.kernels.csr import as_csr, csr_bicgstab
-from probetrace.linalg.operators import Operator
+from probetrace.linalg.operators import Operator, Outline
 
 
 class SparseOperator(Operator):
@@ -26,7 +27,7 @@ class SparseOperator(Operator):
 
     @cached_property
     def tensor(self) -> Tensor:
-        return _torch_csr(self.csr, self.device)
+        return torch_csr(self.csr, self.device)
 
     @cached_property
     def _adjoint(self) -> SparseOperator:
@@ -50,6 +51,9 @@ class SparseOperator(Operator):
     def matrix(self) -> sp.csr_matrix:
         return self.csr
 
+    def outline(self) -> Outline:
+        return Outline(self.csr.nnz, lambda: pattern_of(self.csr).girth)
+
     def kernel(self) -> Callable[..., None]:
         return partial(csr_bicgstab, as_csr(self.csr))
 
@@ -68,8 +72,15 @@ class DenseOperator(Operator):
     def apply_adjoint(self, block: Tensor) -> Tensor:
         return self.entries.mH @ block
 
-    def matrix(self) -> sp.csr_matrix:
+    @cached_property
+    def _csr(self) -> sp.csr_matrix:
         return sp.csr_matrix(self.entries.cpu().numpy())
+
+    def matrix(self) -> sp.csr_matrix:
+        return self._csr
+
+    def outline(self) -> Outline:
+        return Outline(self.size**2, lambda: self.size // 2)
 
     def to(self, device: torch.device) -> Operator:
         return self if device == self.device else DenseOperator(self.entries.to(device), self.name, self.hermitian)
@@ -96,7 +107,7 @@ def block_diagonal(operators: Sequence[SparseOperator]) -> Tensor:
     """One CSR tensor for many matrices: torch has no batched CSR product on every device."""
     if len(operators) == 1:
         return operators[0].tensor
-    return _torch_csr(sp.block_diag([operator.csr for operator in operators], format="csr"), operators[0].device)
+    return torch_csr(sp.block_diag([operator.csr for operator in operators], format="csr"), operators[0].device)
 
 
 @cache
@@ -106,7 +117,7 @@ def _silence_beta_notice() -> None:
         torch.ones(1, 1, device="cpu").to_sparse_csr()
 
 
-def _torch_csr(csr: sp.csr_matrix, device: torch.device) -> Tensor:
+def torch_csr(csr: sp.csr_matrix, device: torch.device) -> Tensor:
     _silence_beta_notice()
     rows, columns, values = (torch.tensor(part, device=device) for part in (csr.indptr, csr.indices, csr.data))
     return torch.sparse_csr_tensor(rows, columns, values, csr.shape, device=device, check_invariants=False)

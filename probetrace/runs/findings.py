@@ -11,7 +11,7 @@ from probetrace.base.errors import InputError
 from probetrace.data import label_cache
 from probetrace.estimators.estimator import Estimator
 from probetrace.evaluation.assessment import Assessment
-from probetrace.evaluation.payoff import break_even, error_curves, hutchinson_equivalent, preparation_solves
+from probetrace.evaluation.payoff import hutchinson_equivalent
 from probetrace.runs.catalogue import open_ensemble, open_labeller
 from probetrace.runs.config import Config
 from probetrace.runs.records import recorded_splits
@@ -40,18 +40,12 @@ def reassessed(model: Estimator, config: Config, home: Path, matrices: int) -> A
 
 def findings(assessment: Assessment, most_solves: int) -> dict[str, Any]:
     comparison, deviations = assessment.comparison, assessment.evidence.deviations
-    curves = error_curves(assessment, most_solves)
+    assessment.survey(most_solves)
+    curves = sorted(assessment.curves, key=lambda each: each.solves)
     worst = np.argsort(-abs(deviations))[:_WORST_LISTED].tolist()
-    summary, even = summary_of(assessment), break_even(assessment, curves, preparation_solves(assessment))
-    if even.matrices is None and even.reached and assessment.verdict.learned_wins:
-        summary["verdict"] = (
-            f"Use {even.baseline}, with about {even.baseline_solves:.0f} solves. The learned probes are the most "
-            f"accurate at {assessment.learned.solves} solves, but with all that they cost they are never repaid."
-        )
-    return summary | {
+    return summary_of(assessment) | {
         "curves": [asdict(each) for each in curves],
         "hutchinson_equivalent": hutchinson_equivalent(curves, assessment.learned.error),
-        "break_even": asdict(even),
         "normality": normality(deviations.real),
         "worst": [
             {

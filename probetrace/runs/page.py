@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from probetrace.base.units import written_time
 from probetrace.evaluation.comparison import Score
 from probetrace.runs.plots import draw_errors, draw_histogram, new_figure
+from probetrace.runs.summary import ranking
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 52rem; margin: 2rem auto; padding: 0 1rem; color: #1c2430 }
@@ -22,27 +24,30 @@ th { border-bottom: 1px solid #99a }
 
 
 def render(found: dict[str, Any], checkpoint: str) -> str:
-    learned = Score(found["estimator"], found["probes"], found["error"], found["error_uncertainty"])
-    ranking = sorted([learned, *(Score(**each) for each in found["baselines"])], key=lambda each: each.error)
-    errors, axes = new_figure(width=8.5)
-    draw_errors(axes, [learned], [Score(**each) for each in found["curves"]])
-    errors.legend(loc="outside right upper", frameon=False)
+    scores = ranking(found)
+    errors, panels = new_figure(2, width=4.8, height=5.2)
+    for axes, unit in zip(panels, ("seconds", "solves"), strict=True):
+        draw_errors(axes, scores[0], [Score(**each) for each in found["curves"]], unit)
+    errors.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
     histogram, axes = new_figure()
     draw_histogram(axes, np.array(found["deviations"]))
     body = [
-        _tag("h1", found["verdict"]),
+        _tag("h1", found["verdict"].partition(" If only solves")[0]),
         _tag("p", _payoff_text(found)),
         _tag(
             "p",
-            f"{checkpoint}: {found['probes']} probes for matrices of size {found['size']}. Errors are root mean "
+            f"{checkpoint}: {found['estimator']} for matrices of size {found['size']}. Errors are root mean "
             f"squares, bias included, on {found['test_matrices']} matrices that neither training nor calibration saw. "
-            f"Reference traces: {found['references']}.",
+            f"Reference traces: {found['references']}. Solver: {found['solver'] or 'none'}.",
         ),
-        _tag("h2", "Error against solves"),
-        _image(errors, "Error against solves for the learned probes and each baseline"),
+        _tag("h2", "Error against seconds and solves"),
+        _image(errors, "Error against seconds and against solves, for the learned estimator and each rival"),
         _table(
-            ["method", "solves", "error", "its uncertainty"],
-            [[each.name, each.solves, f"{each.error:.3g}", f"{each.uncertainty:.2g}"] for each in ranking],
+            ["method", "solves", "time", "error", "its uncertainty"],
+            [
+                [each.name, each.solves, written_time(each.seconds), f"{each.error:.3g}", f"{each.uncertainty:.2g}"]
+                for each in scores
+            ],
         ),
         _tag("h2", "The error bar"),
         _tag("p", _error_bar_text(found)),
@@ -62,16 +67,19 @@ def _payoff_text(found: dict[str, Any]) -> str:
     even = found["break_even"]
     preparation = even["solves_per_matrix"] - found["probes"]
     text = (
-        f"The probes equal {found['hutchinson_equivalent']:,.0f} Hutchinson vectors. The cheapest baseline "
-        f"at their accuracy is {even['baseline']}, with "
-        f"{'about' if even['reached'] else 'more than'} {even['baseline_solves']:,.0f} solves a matrix. "
+        f"If only solves count, as with a dear solver of your own: {found['verdict_per_solve']} That error equals "
+        f"{found['hutchinson_equivalent']:,.0f} Hutchinson vectors. The cheapest rival at it is "
+        f"{even['baseline']}, with "
+        f"{'about' if even['baseline_reached'] else 'more than'} {even['baseline_solves']:,.0f} solves a matrix. "
     )
     if preparation:
         text += f"Gauge fixing takes as long as {preparation:,.0f} solves a matrix, which is counted. "
     text += f"Training and calibration cost {even['invested_solves']:,.0f} solves, "
-    if even["matrices"] is None:
-        return text + ("which is never repaid." if even["reached"] else "which is not repaid at the budgets tried.")
-    return text + f"which is repaid after {'' if even['reached'] else 'at most '}{even['matrices']:,} matrices."
+    if (repaid := even["matrices_by_solves"]) is None:
+        return text + (
+            "which is never repaid." if even["baseline_reached"] else "which is not repaid at the budgets tried."
+        )
+    return text + f"which is repaid after {'' if even['baseline_reached'] else 'at most '}{repaid:,} matrices."
 
 
 def _error_bar_text(found: dict[str, Any]) -> str:
@@ -81,6 +89,8 @@ def _error_bar_text(found: dict[str, Any]) -> str:
         f"{found['within_error_bar']:.0%} of the deviations lie within the bar. {found['flagged']} estimates were "
         "flagged as unlike those of calibration. "
     )
+    if found["error_bar_corrected"]:
+        text += "The test matrices showed that the first bar was too small, so they helped to set this one. "
     if test["normal"] is None:
         return text + "The deviations are too few, or too alike, for a normality test."
     if test["normal"]:

@@ -5,38 +5,44 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 from scipy import stats
 
-from probetrace.evaluation.comparison import CONSTANT, Score
+from probetrace.evaluation.comparison import CONSTANT, EXACT, Score
 
 
-def new_figure(panels: int = 1, width: float = 6.4) -> tuple[Figure, Any]:
-    figure = Figure(figsize=(width * panels, 4.2), layout="constrained")
+def new_figure(panels: int = 1, width: float = 6.4, height: float = 4.2) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(width * panels, height), layout="constrained")
     return figure, figure.subplots(1, panels)
 
 
-def draw_errors(axes: Any, learned: Sequence[Score], baselines: Sequence[Score]) -> None:
-    """Error against solves, with the errors' own uncertainty."""
-    for number, name in enumerate(sorted({each.name for each in baselines})):
-        points = [each for each in baselines if each.name == name and each.error > 0]
-        if name == CONSTANT and points:
+def draw_errors(axes: Any, learned: Score, rivals: Sequence[Score], unit: str) -> None:
+    """Error against "seconds" or "solves", with the errors' own uncertainty."""
+    for number, name in enumerate(sorted({each.name for each in rivals})):
+        points = [each for each in rivals if each.name == name and (each.error > 0 or name == EXACT)]
+        if name == EXACT:
+            axes.axvline(getattr(points[0], unit), color="black", linestyle="--", label=name)
+        elif name == CONSTANT and points:
             axes.axhline(points[0].error, color="grey", linestyle=":", label=name)
         elif points:
-            _draw_curve(axes, points, color=f"C{number}", marker="os^vD<>PXh"[number % 10], markersize=4, linewidth=1)
-    _draw_curve(axes, learned, color="black", marker="*", markersize=13, linewidth=2, zorder=5)
-    axes.set(xscale="log", yscale="log", xlabel="solves for each matrix", ylabel="error on held-out matrices")
+            style = {"color": f"C{number}", "marker": "os^vD<>PXh"[number % 10], "markersize": 4, "linewidth": 1}
+            _draw_curve(axes, points, unit, **style)
+    _draw_curve(axes, [learned], unit, color="black", marker="*", markersize=13, linewidth=2, zorder=5)
+    axes.set(xscale="log", yscale="log", xlabel=f"{unit} for each matrix", ylabel="error on held-out matrices")
     # A baseline that becomes exact runs off the bottom, and does not squeeze the rest.
-    lowest = min(each.error for each in [*learned, *(each for each in baselines if each.solves <= learned[0].solves)])
-    axes.set_ylim(max(axes.get_ylim()[0], lowest / 30), 2 * max(each.error for each in [*learned, *baselines]) or None)
-    budgets = sorted({each.solves for each in [*learned, *baselines]} - {0})
-    axes.set_xticks(budgets, map(str, budgets))
-    axes.set_xticks([], minor=True)
+    lowest = min(each.error for each in [learned, *rivals] if each.solves <= learned.solves)
+    axes.set_ylim(max(axes.get_ylim()[0], lowest / 30), 2 * max(each.error for each in [learned, *rivals]) or None)
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if np.divide(*axes.get_xlim()) > 0.01 else (1,)))
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter(NullFormatter())
     axes.grid(alpha=0.25)
 
 
-def _draw_curve(axes: Any, points: Sequence[Score], **style: Any) -> None:
-    solves, errors, uncertainties = zip(*[(each.solves, each.error, each.uncertainty) for each in points], strict=True)
-    axes.errorbar(solves, errors, uncertainties, label=points[0].name, capsize=2, **style)
+def _draw_curve(axes: Any, points: Sequence[Score], unit: str, **style: Any) -> None:
+    prices, errors, uncertainties = (
+        [getattr(each, name) for each in points] for name in (unit, "error", "uncertainty")
+    )
+    axes.errorbar(prices, errors, uncertainties, label=points[0].name, capsize=2, **style)
 
 
 def draw_histogram(axes: Any, deviations: np.ndarray) -> None:

@@ -1,5 +1,6 @@
 """A whole run: check the data, train, calibrate, judge, and write the folder."""
 
+import time
 import warnings
 from pathlib import Path
 from typing import Any
@@ -26,7 +27,7 @@ def run(
     config: Config, folder: RunFolder, resume: bool, given: Ensemble | None = None, estimator: Estimator | None = None
 ) -> dict[str, Any]:
     """Returns the summary. The process group, if there is one, must be open."""
-    settings, training = config.settings, config.settings.training
+    settings, training, start = config.settings, config.settings.training, time.perf_counter()
     with config.located():
         learner_options(settings)
         ensemble = open_ensemble(settings, settings.probes.count * training.batch * training.images, given)
@@ -50,7 +51,13 @@ def run(
 
             def exported() -> Estimator:
                 model = setup.export()
-                model.record |= data
+                # Labels that a resumed run finds in its cache are in the time that it has recorded.
+                now = (
+                    labeller.clock()
+                    if stored is None
+                    else time.perf_counter() + stored["record"].get("training_seconds", 0)
+                )
+                model.record |= data | {"training_seconds": now - start}
                 return model
 
             folder.begin(settings)

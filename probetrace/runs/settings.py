@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from probetrace.base.rules import Count, Fraction, Natural, NonNegative, PoolSize, Positive, Several, Shape
 
-SolverMethod = Literal["auto", "bicgstab", "torch", "lu"]
+SolverMethod = Literal["auto", "bicgstab", "torch", "lu", "cg"]
 Device = Literal["auto", "cpu", "cuda"]
 
 
@@ -55,6 +55,7 @@ class Solver:
     rtol: Fraction | None = None
     max_iterations: Count | None = None
     jacobi: bool = False
+    preconditioner: Literal["jacobi", "amg"] | None = None
 
 
 @dataclass

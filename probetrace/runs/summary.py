@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from probetrace.base.units import written_time
 from probetrace.data.labels import Labeller
 from probetrace.data.splits import Splits
 from probetrace.estimators.estimator import Estimator
 from probetrace.evaluation.assessment import Assessment, calibrate_on
+from probetrace.evaluation.comparison import EXACT, Score
 from probetrace.runs.folder import RunFolder
 from probetrace.runs.settings import Settings
 
@@ -32,7 +34,7 @@ def conclude(
 
 
 def summary_of(assessment: Assessment) -> dict[str, Any]:
-    model, learned, record = assessment.model, assessment.learned, assessment.model.record
+    model, learned, record, verdict = assessment.model, assessment.learned, assessment.model.record, assessment.verdict
     bias, history = complex(model.bias.item()), {updates: error for updates, error, _ in record["history"]}
     return {
         "estimator": learned.name,
@@ -54,20 +56,35 @@ def summary_of(assessment: Assessment) -> dict[str, Any]:
         "within_error_bar": float(np.mean(abs(assessment.pulls) <= 1)),
         "flagged": sum(not each.in_distribution for each in assessment.estimates),
         "baselines": [asdict(each) for each in assessment.baselines],
-        "best_baseline": assessment.verdict.best.name,
-        "verdict": str(assessment.verdict),
+        "best_baseline": verdict.best.name,
+        "seconds": learned.seconds,
+        "exact_seconds": assessment.exact.seconds,
+        "solver": assessment.comparison.stopwatch.choice(model),
+        "break_even": asdict(verdict.even),
+        "verdict": str(verdict),
+        "verdict_per_solve": verdict.per_solve,
         "lacking_symmetries": record["lacking_symmetries"],
     }
 
 
+def ranking(summary: dict[str, Any]) -> list[Score]:
+    """The learned estimator, then its rivals by their error. The first release's summaries have no times."""
+    name, seconds = summary.get("estimator", "learned probes"), summary.get("seconds", 0.0)
+    learned = Score(name, summary["probes"], summary["error"], summary["error_uncertainty"], seconds)
+    exact = [Score(EXACT, summary["size"], 0, 0, summary["exact_seconds"])] if seconds else []
+    return [learned, *exact, *sorted((Score(**each) for each in summary["baselines"]), key=lambda each: each.error)]
+
+
 def closing_lines(summary: dict[str, Any]) -> str:
-    """Also of a summary that the first release wrote, which has fewer keys."""
-    rows = [
-        (summary.get("estimator", "learned probes"), summary["probes"], summary["error"], summary["error_uncertainty"])
-    ]
-    rows += [tuple(each.values()) for each in sorted(summary["baselines"], key=lambda each: each["error"])]
     lines = [f"Error on {summary['test_matrices']} matrices that neither training nor calibration saw:"]
-    lines += [f"  {name:<25}{solves:>4} solves  {error:<9.3g} +- {spread:.2g}" for name, solves, error, spread in rows]
+    for each in ranking(summary):
+        solves, time = (
+            "" if each.name == EXACT else f"{each.solves} solves",
+            written_time(each.seconds) if each.seconds else "",
+        )
+        lines.append(f"  {each.name:<25}{solves:>11}{time:>10}  {each.error:<9.3g} +- {each.uncertainty:.2g}")
+    if summary.get("solver"):
+        lines.append(f"Solver: {summary['solver']}.")
     bar, calibrated, covered = summary["error_bar"], summary["calibration_matrices"], summary["within_error_bar"]
     if bar is None or np.isinf(bar):
         lines.append(f"There is no honest error bar: the {calibrated} calibration matrices are too few, or too alike.")

@@ -9,12 +9,14 @@ import torch
 from probetrace.data.generated.affine import GeneratedEnsemble
 from probetrace.estimators.probes import ProbeModule
 from probetrace.linalg.arrays import CPU
+from probetrace.linalg.elimination.pattern import pattern_of
+from probetrace.linalg.elimination.plan import Plan
+from probetrace.linalg.elimination.rowwise import lu_columns, planned_factors
 from probetrace.linalg.kernels.compiler import kernel
 from probetrace.linalg.kernels.csr import Csr, as_csr, csr_bicgstab
 from probetrace.linalg.kernels.lanes import WIDTH, conj, lane, read, zero
-from probetrace.linalg.kernels.lu import lu_columns, planned_factors
-from probetrace.linalg.kernels.ordering import Plan, plan_for
 from probetrace.linalg.kernels.shadow import shadow_residual
+from probetrace.linalg.solvers.auto import Auto
 from probetrace.linalg.solvers.bicgstab import BiCGSTAB
 from probetrace.linalg.solvers.direct import Direct
 from probetrace.linalg.solvers.solver import Solver
@@ -23,6 +25,8 @@ from probetrace.training.dataset import PoolDataset
 _NO_PLAN = Plan(*[np.empty(0, np.uint32)] * len(Plan._fields))
 # Matrices are generated this many entries at a time, to stay in the cache.
 _ENTRIES = 2**18
+# Beyond this mean square of the factor's column length, dense fronts outweigh the plain path's overhead.
+_DENSEST = 60**2
 
 
 class FusedUpdates:
@@ -54,10 +58,13 @@ class FusedUpdates:
         if target.kind != "inverse" or model.probes.dtype != ensemble.first.dtype or model.probes.device != CPU:
             return None
         solver = target.solver
-        plan = plan_for(ensemble.pattern) if isinstance(solver, Direct) else None
-        if isinstance(solver, BiCGSTAB) and solver.compiled and not solver.jacobi:
-            plan = _NO_PLAN
-        return None if plan is None else cls(ensemble, solver, plan, pool.labeller.real)
+        pattern = pattern_of(ensemble.pattern)
+        if isinstance(solver, Auto) and solver.preconditioner is None:
+            solver = Direct(solver.rtol) if pattern.is_thin else BiCGSTAB(solver.rtol, solver.max_iterations)
+        if isinstance(solver, Direct) and pattern.analysis.scalar_work <= _DENSEST * pattern.size:
+            return cls(ensemble, solver, pattern.plan, pool.labeller.real)
+        is_plain = isinstance(solver, BiCGSTAB) and solver.compiled and solver.preconditioner is None
+        return cls(ensemble, solver, _NO_PLAN, pool.labeller.real) if is_plain else None
 
     def run(
         self,
@@ -119,11 +126,12 @@ def _updates(state: tuple, samples: tuple, structure: tuple, options: tuple) -> 
             if not hermitian:
                 lu_columns(factors, True, adjoint, probes, backward, rtol, residuals[1], 0, count)
         else:
-            csr_bicgstab(matrix, probes, forward, tolerances, residuals[0], iterations[0], 0, count, shadow, limit)
+            csr_bicgstab(
+                matrix, (probes, forward, tolerances, residuals[0], iterations[0]), 0, count, shadow, (limit, 0)
+            )
             if not hermitian:
-                csr_bicgstab(
-                    adjoint, probes, backward, tolerances, residuals[1], iterations[1], 0, count, shadow, limit
-                )
+                columns = probes, backward, tolerances, residuals[1], iterations[1]
+                csr_bicgstab(adjoint, columns, 0, count, shadow, (limit, 0))
         residual = _dot(p, y) - labels[step]
         if real:
             residual = (residual + np.conj(residual)) / 2

@@ -1,5 +1,6 @@
 """The matrices that training draws from, kept ready within a memory budget."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -14,12 +15,15 @@ from probetrace.data.splits import Splits
 from probetrace.estimators.baselines.exact import dense_entries
 from probetrace.estimators.estimate import Estimate
 from probetrace.linalg.cost import metered
+from probetrace.linalg.diagonal import factor_bytes
 from probetrace.linalg.operators import Operator, Wrapper
 from probetrace.linalg.stored import DenseOperator
 
 _DENSE_UP_TO = 1024
 # What a matrix grows to with its adjoint, for each stored entry; and for each row of one whose entries are not listed.
 _BYTES_PER_ENTRY, _BYTES_PER_ROW = 64, 1024
+# No factors take less for a row; and each matrix of a pool is drawn about so many times.
+_LEAST_FACTOR_BYTES, _EXPECTED_USES = 100, 50
 
 
 class PartialTrace(Wrapper):
@@ -77,15 +81,24 @@ class Pool:
         if not self.dense:
             # Gradients need the adjoint, so its absence is named before any label is made.
             ensemble.first.act(torch.ones(ensemble.size, 1, dtype=self.dtype, device="cpu"), adjoint=True)
-        entries = ensemble.first.matrix()
-        matrix_bytes = self.size * _BYTES_PER_ROW if entries is None else entries.nnz * _BYTES_PER_ENTRY
-        self._room = held if self.dense else int(memory_gb * 1e9 // (matrix_bytes + 4096))
+        entries = ensemble.first.outline().entries
+        matrix_bytes = 4096 + (entries * _BYTES_PER_ENTRY or self.size * _BYTES_PER_ROW)
+        self._room = held if self.dense else int(memory_gb * 1e9 // matrix_bytes)
         self._kept: dict[int, Operator] = {}
+        # What memory is left holds factors. They go by place in the pool, so that a resumed run solves in the same way.
+        spare = 0 if self.dense else memory_gb * 1e9 - held * matrix_bytes
+        factored = (
+            int(spare // factor_bytes(labeller.operator(0))) if spare > _LEAST_FACTOR_BYTES * ensemble.size else 0
+        )
+        self._factored = set(itertools.islice(itertools.chain(splits.pool, splits.validation), factored))
 
     def operator(self, index: int) -> Operator:
-        if self.dense:
-            if index not in self._kept:
-                self._invert(index)
+        if self.dense and index not in self._kept:
+            self._invert(index)
+        elif index in self._factored and index not in self._kept:
+            self._kept[index] = self._solved(self.ensemble.matrix(index, self.template))
+            self._kept[index].expect(_EXPECTED_USES * self.labeller.budget)
+        if self.dense or index in self._factored:
             return self._kept[index]
         matrix = self._kept.get(index) or self.ensemble.matrix(index, self.template)
         # Draws are uniform, so keeping the first ones hits as often as any other policy.

@@ -19,8 +19,6 @@ import probetrace
 from probetrace import estimate, example, fit, report, sweep, tile
 from probetrace.commands.cli import exit_status
 from probetrace.data.labels import Labeller
-from probetrace.evaluation.comparison import Score
-from probetrace.evaluation.payoff import matching_budget
 from probetrace.runs.findings import normality
 
 
@@ -141,7 +139,7 @@ def test_the_files_template_is_not_clearly_worse_than_any_baseline(tmp_path, cap
     write_rings(tmp_path / "data", 100, 64, is_complex)
     flags = "--data", tmp_path / "data" / "*.mtx", "--out", tmp_path / "run", "--updates", 100
     output(capsys, fit.main, "--config", ROOT / "configs" / "files.yaml", *flags)
-    assert json.loads((tmp_path / "run" / "summary.json").read_text())["verdict"].startswith(
+    assert json.loads((tmp_path / "run" / "summary.json").read_text())["verdict_per_solve"].startswith(
         ("Use the learned", "No clear")
     )
 
@@ -210,7 +208,7 @@ def test_estimate_gives_the_unbiased_mean(trained, capsys, flags):
     ]
     truth = np.mean([dense_inverse(ring(24, n, True)).trace() ** (2 if "square" in flags else 1) for n in range(40)])
     assert abs(complex(mean["value"], mean["value_imag"]) - truth) < mean["error"]
-    assert mean["suggestion"]["matrices"] > mean["suggestion"]["references"]
+    assert mean["suggestion"]["matrices"] >= mean["suggestion"]["references"] >= 2
     assert "Unbiased mean" in output(capsys, estimate.main, run, data, "--mean", *flags)
 
 
@@ -226,19 +224,11 @@ def test_the_report_is_self_contained_and_names_stay_text(trained, tmp_path, cap
         each["name"] for each in found["curves"]
     }
     even = found["break_even"]
-    assert even["matrices"] == np.ceil(
+    assert even["matrices_by_solves"] == np.ceil(
         (found["training_solves"] + found["calibration_solves"]) / (even["baseline_solves"] - 3)
     )
     (tmp_path / "<i>moved" / "m_0.mtx").unlink()
     assert "not those" in refusal(capsys, report.main, [run, "--out", tmp_path, "--data", tmp_path / "<i>moved"])
-
-
-def test_the_matching_budget_is_interpolated():
-    curve = [Score("a", 4, 1.0, 0), Score("a", 16, 0.01, 0), Score("b", 16, 0.5, 0)]
-    assert matching_budget(curve, 0.1, 1000) == ("a", pytest.approx(8), True)
-    assert matching_budget(curve, 0.001, 1000) == ("a", 16, False)
-    assert matching_budget([curve[0], Score("a", 16, 1e-14, 0)], 0.1, 1000) == ("a", 16, True)
-    assert matching_budget(curve, 0.001, 30) == ("the exact trace", 30, True)
 
 
 def test_heavy_tails_fail_the_normality_test():
@@ -248,8 +238,9 @@ def test_heavy_tails_fail_the_normality_test():
 
 
 @pytest.mark.parametrize("size", [96, 4800])
-def test_tile_calibrates_a_larger_lattice(tmp_path, capsys, size):
-    """The larger size takes stochastic references."""
+def test_tile_calibrates_a_larger_lattice(tmp_path, capsys, size, monkeypatch):
+    """The larger size takes stochastic references, as it would if its exact trace were dear."""
+    monkeypatch.setattr(Labeller, "_exact_price", size)
     small = run_fit(tmp_path / "small", FAST, {"solver.method": "lu", "probes.cell": [6], "holdout.calibration": 60})
     output(capsys, tile.main, tmp_path / "small", "--shape", size, "--matrices", 24, "--out", tmp_path / "large")
     model, summary = probetrace.load(tmp_path / "large"), json.loads((tmp_path / "large" / "summary.json").read_text())

@@ -6,6 +6,7 @@ from support import FAST, dense_inverse, ring, run_fit
 
 import probetrace
 from probetrace import InputError, report
+from probetrace.data.generated.diffusion import Diffusion
 from probetrace.estimators.alignment import aligned, learn_template
 
 
@@ -32,6 +33,11 @@ def test_a_template_is_kept_only_where_it_helps():
     assert (
         learn_template([sp.csr_matrix(np.random.default_rng(seed).normal(size=(20, 20))) for seed in range(24)]) is None
     )
+
+
+def test_a_medium_of_high_contrast_is_not_even_tried(monkeypatch):
+    monkeypatch.setattr("probetrace.estimators.alignment.aligned", lambda *_: pytest.fail("a matrix was aligned"))
+    assert learn_template([Diffusion([6, 6], sigma=3)[n].matrix() for n in range(24)]) is None
 
 
 def test_aligned_probes_take_raw_matrices(tmp_path):

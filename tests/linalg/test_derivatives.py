@@ -70,6 +70,11 @@ CASES = {
         lambda m, c: m.inverse(),
         ["third", "vmap of grad"],
     ),
+    "shift": (
+        lambda m, c: inverse(sp.csr_matrix(c), 1e-12, shift=m[0, 1]),
+        lambda m, c: (torch.tensor(c) + m[0, 1] * torch.eye(5)).inverse(),
+        ["third", "vmap of grad"],
+    ),
     "coo": (lambda m, c: inverse(as_coo(m), 1e-12), lambda m, c: m.inverse(), list(MODES)[1:]),
 }
 

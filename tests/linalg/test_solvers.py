@@ -13,10 +13,11 @@ from support import dense_inverse, noise, ring
 
 import probetrace
 from probetrace import InputError, SolverError, bicgstab, inverse, lattice
-from probetrace.linalg.kernels import ordering
+from probetrace.linalg.elimination import analysis
+from probetrace.linalg.elimination import pattern as patterns
 from probetrace.linalg.solvers.direct import factorisation
 
-each_method = pytest.mark.parametrize("method", ["bicgstab", "torch", "lu"])
+each_method = pytest.mark.parametrize("method", ["auto", "bicgstab", "torch", "lu"])
 each_iteration = pytest.mark.parametrize("compiled", [True, False])
 each_field = pytest.mark.parametrize("is_complex", [False, True])
 each_dtype = pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64, np.complex128])
@@ -159,18 +160,23 @@ def test_a_single_precision_matrix_reaches_a_double_precision_tolerance(form, is
 
 def test_auto_turns_to_lu():
     matrix, b = ring(40), noise(40)
-    assert close(inverse(matrix, max_iterations=2) @ b, dense_inverse(matrix) @ b)
+    solve = inverse(matrix, max_iterations=2, jacobi=True)
+    assert close(solve @ b, dense_inverse(matrix) @ b)
+    assert solve.choice == "Direct, since BiCGSTAB with jacobi did not converge"
 
 
-def test_one_plan_serves_every_matrix_of_a_general_pattern():
+def test_one_analysis_serves_every_matrix_of_a_general_pattern(monkeypatch):
     pattern = sp.random(80, 80, 0.04, format="csr", rng=0) + sp.eye(80)
-    ordering._plan.cache_clear()
+    made, order = [], analysis._nested_dissection
+    monkeypatch.setattr(analysis, "_nested_dissection", lambda *graph: made.append(graph) or order(*graph))
+    patterns._recent.clear()
     for seed in range(3):
         matrix = sp.csr_matrix((noise(pattern.nnz, seed=seed), pattern.indices, pattern.indptr)) + 9 * sp.eye(80)
         operator = inverse(matrix, method="lu")
         assert close(operator @ noise(80), dense_inverse(matrix) @ noise(80), 1e-12)
         assert not factorisation(operator.system()).pivoted
-    assert ordering._plan.cache_info().misses == 1
+        assert probetrace.exact_trace(inverse(matrix)).value == pytest.approx(dense_inverse(matrix).trace())
+    assert len(made) == 1
 
 
 FORMS = {
@@ -267,19 +273,14 @@ def test_public_traces(public_data, name, kappa, trace):
     matrix = probetrace.read_matrix(public_data / "matrices" / name)
     if kappa:
         matrix = sp.eye(matrix.shape[0]) - kappa * matrix
-    found = probetrace.exact_trace(inverse(matrix, method="lu" if kappa or "step" in name else "auto"))
-    assert found.value == pytest.approx(trace, rel=1e-7, abs=1e-6)
+    found = probetrace.exact_trace(inverse(matrix))
+    assert found.value == pytest.approx(trace, rel=1e-10)
 
 
 @pytest.mark.parametrize(("name", "trace"), [("watt__2.mtx.gz", -4.5793e10), ("K_10.mtx", 4.9196e7)])
-def test_nearly_singular_public_traces_are_right_or_refused(public_data, name, trace):
+def test_nearly_singular_public_traces_have_their_digits(public_data, name, trace):
     matrix = probetrace.read_matrix(public_data / "matrices" / name)
-    try:
-        value = probetrace.exact_trace(inverse(matrix, max_iterations=500)).value
-    except SolverError as refusal:
-        assert "singular" in str(refusal)
-    else:
-        assert value == pytest.approx(trace, rel=1e-4)
+    assert probetrace.exact_trace(inverse(matrix)).value == pytest.approx(trace, rel=2e-5)
 
 
 def test_freshly_compiled_and_cached_kernels_give_the_same_bits(tmp_path):

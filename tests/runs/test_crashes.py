@@ -1,6 +1,7 @@
 """Nothing is lost: after any stop the checkpoint opens, and --resume ends on an undisturbed run's bits."""
 
 import itertools
+import json
 import os
 import resource
 import signal
@@ -11,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from processes import finish, obey_permissions, start, updates_saved, wait_until
-from support import COMPLEX, FAST, fit_arguments, refusal, run_fit, same_bits
+from support import COMPLEX, FAST, fit_arguments, refusal, run_fit, same_bits, untimed
 
 import probetrace
 from probetrace import fit
@@ -43,7 +44,9 @@ def assert_recovers(folder, undisturbed, recipe="fast"):
     assert not (folder / "summary.json").exists()
     assert fit.main(arguments_for(folder, recipe)) == 0
     assert same_bits(folder, undisturbed / recipe)
-    assert (folder / "summary.json").read_text() == (undisturbed / recipe / "summary.json").read_text()
+    assert untimed(json.loads((folder / "summary.json").read_text())) == untimed(
+        json.loads((undisturbed / recipe / "summary.json").read_text())
+    )
 
 
 def die_in_checkpoint_write():

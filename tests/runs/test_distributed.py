@@ -8,7 +8,7 @@ import sys
 import pytest
 import torch
 from processes import finish, start_ranks, updates_saved, wait_until
-from support import COMPLEX, FAST, fit_arguments, run_fit, same_bits, write_rings
+from support import COMPLEX, FAST, fit_arguments, run_fit, same_bits, untimed, write_rings
 
 import probetrace
 from probetrace import estimate, fit
@@ -82,4 +82,4 @@ def test_estimate_under_torchrun(tmp_path, capsys):
     result = subprocess.run(
         [*launcher, "-m", "probetrace.estimate", *arguments], capture_output=True, text=True, env=environment
     )
-    assert (result.returncode, result.stdout) == (0, capsys.readouterr().out)
+    assert (result.returncode, untimed(json.loads(result.stdout))) == (0, untimed(json.loads(capsys.readouterr().out)))

@@ -8,7 +8,7 @@ from torch.overrides import TorchFunctionMode
 
 import probetrace
 from probetrace.base.distributed import choose_device
-from probetrace.linalg.solvers.torch_bicgstab import STEPS_BETWEEN_CHECKS
+from probetrace.linalg.solvers.torch_iterations import STEPS_BETWEEN_CHECKS
 from probetrace.training.chunks import run_chunk
 from probetrace.training.residuals import deviations_of
 

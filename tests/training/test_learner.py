@@ -124,6 +124,8 @@ def test_labels_are_unbiased(field, method):
 @pytest.mark.parametrize(("error", "estimator"), [(1e-3, "colouring"), (3.0, "hutchinson"), (0, "exact")])
 def test_automatic_labels_meet_the_wanted_error(error, estimator):
     labeller = setup_of(EXACT, {"ensemble": {"kind": "ring", "size": 200}}).pool.labeller
+    # A solve for each row, as for a matrix-free operator.
+    labeller._exact_price = 200
     method = labeller.automatic(error, range(60))
     labels = labeller.get(method, range(30), None)
     deviations = [each.value - dense_inverse(labeller.ensemble.matrix(n)).trace() for n, each in enumerate(labels)]
@@ -155,7 +157,7 @@ def test_each_option_learns(changes):
 def test_the_fast_recipe_beats_every_baseline_with_a_true_error_bar(tmp_path):
     changes = {"optimizer": {"kind": "GaussNewton", "damping": 0.03}, "training.batch": 32, "training.updates": 40}
     summary = run_fit(tmp_path / "run", FAST, changes, {"holdout": {"validation": 8, "calibration": 150, "test": 40}})
-    assert summary["verdict"].startswith("Use the learned probes")
+    assert summary["verdict_per_solve"].startswith("Use the learned probes")
     model, ensemble = probetrace.load(tmp_path / "run"), probetrace.data.generated.ring.Ring(24, seed=5)
     deviations = [
         model.estimate(probetrace.inverse(ensemble[n])).value - dense_inverse(ensemble[n]).trace() for n in range(200)

@@ -200,7 +200,7 @@ def test_a_new_estimator_is_trained_calibrated_compared_saved_and_loaded(tmp_pat
     assert rms(misses) < np.std([dense_inverse(each).trace() for each in FRESH]) / 10
     assert found[0] == model.estimate(probetrace.inverse(FRESH[0]))
     assert (found[0].solves, 0.6 < found[0].error / rms(misses) < 2.5) == (0, True)
-    assert summary["verdict"].count("Neumann")
+    assert "Neumann" in summary["verdict"]
     write_rings(tmp_path / "data", 200, 40)
     assert report.main([str(tmp_path / "run"), "--data", str(tmp_path / "data"), "--max-solves", "2"]) == 0
     assert estimate.main([str(tmp_path / "run"), str(tmp_path / "data" / "m_0.mtx")]) == 0

@@ -15,7 +15,7 @@ from probetrace.estimators.baselines.exact import exact_trace
 from probetrace.estimators.baselines.probing import forms_in_blocks, natural_noise, noise_block, require_count
 from probetrace.estimators.baselines.sampling import sampled
 from probetrace.estimators.estimate import Estimate
-from probetrace.linalg.matrices import as_operator
+from probetrace.linalg.matrices import as_operator, fixed_operator
 
 _SCORED_ROWS = 256
 _GREEDY_WORK = 3e9
@@ -50,7 +50,7 @@ def colouring(
     >>> colouring(np.diag(np.arange(50.0)), 4).value
     1225.0
     """
-    operator = as_operator(operator, size).fixed()
+    operator = fixed_operator(operator, size)
     require_count("repeats", repeats)
     require_count("solves", solves, repeats)
     if solves >= operator.size:

@@ -11,12 +11,12 @@ from probetrace.estimators.baselines.exact import exact_trace
 from probetrace.estimators.baselines.probing import applied, column_blocks, natural_noise, noise_block, require_count
 from probetrace.estimators.baselines.sampling import sampled
 from probetrace.estimators.estimate import Estimate
-from probetrace.linalg.matrices import as_operator
+from probetrace.linalg.matrices import fixed_operator
 from probetrace.linalg.operators import Operator
 
 
 def _on_grid(source: Any, grid: Grid) -> Operator:
-    operator = as_operator(source, grid.size).fixed()
+    operator = fixed_operator(source, grid.size)
     if operator.size != grid.size:
         raise InputError(f"{operator.name} has size {operator.size}, but the grid has {grid.size} rows")
     return operator
@@ -84,6 +84,8 @@ def hierarchical(operator: Any, solves: int, grid: Grid, *, repeats: int = 1, se
     # The noise of parts and of finished colours is independent, but for what an unfinished level adds to two at once.
     groups = (codes % (1 << (vectors.bit_length() - 1)) * parts + part)[:, 0]
     caution = 1.0 if vectors.bit_count() == 1 or operator.dtype.is_complex else 2**0.5
+
+    operator.expect(solves)
 
     def one_pass(signs: np.ndarray) -> np.ndarray:
         blocks = (signs[:, None] * hadamard(each) for each in column_blocks(grid.size, vectors * parts))

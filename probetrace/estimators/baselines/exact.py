@@ -1,4 +1,4 @@
-"""The exact trace, and the whole matrix, from one solve a row."""
+"""The exact trace, and the whole matrix."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -10,7 +10,8 @@ from torch import Tensor
 from probetrace.estimators.baselines.probing import applied, column_blocks
 from probetrace.estimators.estimate import Estimate, Scatter
 from probetrace.linalg.cost import metered
-from probetrace.linalg.matrices import as_operator
+from probetrace.linalg.diagonal import selected_diagonal
+from probetrace.linalg.matrices import fixed_operator
 from probetrace.linalg.operators import Operator
 
 #: A trace with a smaller relative error than this counts as exact.
@@ -18,12 +19,16 @@ EXACT = 1e-7
 
 
 def _columns(operator: Operator) -> Iterator[tuple[range, np.ndarray]]:
+    operator.expect(operator.size)
     for numbers in column_blocks(operator.size, operator.size):
         yield numbers, applied(operator, np.eye(operator.size, len(numbers), -numbers.start))
 
 
 def exact_trace(operator: Any, *, size: int | None = None) -> Estimate:
-    """tr(A), as the sum of e_i^T A e_i.
+    """tr(A), as the sum of its diagonal.
+
+    For the inverse of a stored matrix that comes from selected inversion, at the price of about three factorisations.
+    Where that is slower or loses accuracy, and for any other operator, it takes a solve for each row.
 
     Args:
         operator: A, in any form that `as_operator` takes.
@@ -33,15 +38,20 @@ def exact_trace(operator: Any, *, size: int | None = None) -> Estimate:
         An `Estimate`. Its error is what tolerances and rounding may leave, and 0 if that is below 1e-7 of the value.
 
     Raises:
-        InputError: For a bad operator.
+        InputError: For a bad operator, or one whose factors would not fit in memory and whose solves would take long.
         SolverError: If a solve fails.
 
     >>> exact_trace(np.diag([1.0, 2.0])).value
     3.0
     """
     with metered() as cost:
-        operator = as_operator(operator, size).fixed()
-        total = sum(block[numbers.start : numbers.stop].trace().item() for numbers, block in _columns(operator))
+        operator = fixed_operator(operator, size)
+        diagonal = selected_diagonal(operator)
+        if diagonal is None:
+            diagonal = np.concatenate(
+                [block[rows.start : rows.stop].diagonal().copy() for rows, block in _columns(operator)]
+            )
+    total = diagonal.sum().item()
     error = cost.slack if cost.slack > EXACT * abs(total) else 0.0
     return Estimate(total, error, cost.applications, True, cost.products, cost.seconds, Scatter(slack=cost.slack))
 

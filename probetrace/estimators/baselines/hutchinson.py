@@ -8,7 +8,7 @@ from probetrace.estimators.baselines.exact import exact_trace
 from probetrace.estimators.baselines.probing import Noise, forms_in_blocks, noise_block, require_count
 from probetrace.estimators.baselines.sampling import sampled
 from probetrace.estimators.estimate import Estimate
-from probetrace.linalg.matrices import as_operator
+from probetrace.linalg.matrices import fixed_operator
 from probetrace.linalg.operators import Operator
 
 
@@ -34,7 +34,7 @@ def hutchinson(
     >>> hutchinson(np.eye(50), 4).value
     50.0
     """
-    operator = as_operator(operator, size).fixed()
+    operator = fixed_operator(operator, size)
     cost = 2 if noise == "z4" and not operator.dtype.is_complex else 1
     require_count("solves", solves, cost)
     return exact_trace(operator) if solves >= operator.size else noise_average(operator, solves // cost, noise, seed)

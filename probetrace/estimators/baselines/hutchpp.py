@@ -8,7 +8,7 @@ from probetrace.estimators.baselines.exact import exact_trace
 from probetrace.estimators.baselines.probing import applied, column_dots, natural_noise, noise_block, require_count
 from probetrace.estimators.baselines.sampling import sampled
 from probetrace.estimators.estimate import Estimate
-from probetrace.linalg.matrices import as_operator
+from probetrace.linalg.matrices import fixed_operator
 from probetrace.linalg.operators import Operator
 
 
@@ -33,7 +33,7 @@ def hutchpp(operator: Any, solves: int, *, seed: int | None = None, size: int | 
     >>> round(hutchpp(np.eye(50), 9).value, 9)
     50.0
     """
-    operator = as_operator(operator, size).fixed()
+    operator = fixed_operator(operator, size)
     require_count("solves", solves, 3)
     if solves >= operator.size:
         return exact_trace(operator)
@@ -41,6 +41,7 @@ def hutchpp(operator: Any, solves: int, *, seed: int | None = None, size: int | 
 
 
 def _samples(operator: Operator, solves: int, generator: np.random.Generator) -> np.ndarray:
+    operator.expect(solves)
     rank = solves // 3
     noise = noise_block(natural_noise(operator), generator, operator.size, solves - rank)
     sketch = applied(operator, noise[:, :rank])

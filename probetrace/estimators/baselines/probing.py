@@ -36,6 +36,7 @@ def column_dots(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 def forms_in_blocks(operator: Operator, count: int, vectors: Callable[[range], np.ndarray]) -> np.ndarray:
     """v^H A v for `count` vectors, of which `vectors(numbers)` makes a block."""
+    operator.expect(count)
     blocks = map(vectors, column_blocks(operator.size, count))
     return np.concatenate([column_dots(block, applied(operator, block)) for block in blocks])
 

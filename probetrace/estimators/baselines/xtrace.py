@@ -8,7 +8,7 @@ from probetrace.estimators.baselines.exact import exact_trace
 from probetrace.estimators.baselines.probing import applied, column_dots, require_count
 from probetrace.estimators.baselines.sampling import sampled
 from probetrace.estimators.estimate import Estimate
-from probetrace.linalg.matrices import as_operator
+from probetrace.linalg.matrices import fixed_operator
 from probetrace.linalg.operators import Operator
 
 # The samples share most of their sketch, so their scatter falls short of the error by up to this factor.
@@ -36,7 +36,7 @@ def xtrace(operator: Any, solves: int, *, seed: int | None = None, size: int | N
     >>> round(xtrace(np.eye(50), 8).value, 9)
     50.0
     """
-    operator = as_operator(operator, size).fixed()
+    operator = fixed_operator(operator, size)
     require_count("solves", solves, 2)
     if solves >= operator.size:
         return exact_trace(operator)
@@ -44,6 +44,7 @@ def xtrace(operator: Any, solves: int, *, seed: int | None = None, size: int | N
 
 
 def _samples(operator: Operator, count: int, generator: np.random.Generator) -> np.ndarray:
+    operator.expect(2 * count)
     noise: np.ndarray = generator.standard_normal((operator.size, count))
     if operator.dtype.is_complex:
         noise = noise + 1j * generator.standard_normal(noise.shape)

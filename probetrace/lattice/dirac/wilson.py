@@ -19,7 +19,7 @@ from probetrace.lattice.dirac.hopping import Hopping, OnSite, hopping_stencil, s
 from probetrace.lattice.dirac.wilson_kernel import Stencil, Terms, wilson_bicgstab
 from probetrace.lattice.fields.field import GaugeField
 from probetrace.linalg.arrays import CPU
-from probetrace.linalg.operators import Operator, Reduction
+from probetrace.linalg.operators import Operator, Outline, Reduction
 
 # Values and indices, twice over while the diagonal is added.
 PEAK_BYTES_PER_ENTRY = 48
@@ -80,9 +80,12 @@ class _Entries:
     def matrix(self) -> sp.csr_matrix:
         hopping = stencil_matrix(self.stencil)
         if self.clover is None:
-            return hopping + sp.identity(hopping.shape[0], format="csr")
-        blocks = self.clover.reshape(-1, *self.clover.shape[-2:])
-        return hopping + sp.bsr_matrix((blocks, np.arange(len(blocks)), np.arange(len(blocks) + 1))).tocsr()
+            matrix = hopping + sp.identity(hopping.shape[0], format="csr")
+        else:
+            blocks = self.clover.reshape(-1, *self.clover.shape[-2:])
+            matrix = hopping + sp.bsr_matrix((blocks, np.arange(len(blocks)), np.arange(len(blocks) + 1))).tocsr()
+        matrix.sum_duplicates()
+        return matrix
 
 
 class Wilson(Operator):
@@ -130,6 +133,11 @@ class Wilson(Operator):
         per_row = (4 * len(self.field.shape) + 2) * self.field.colours
         require_memory(self.size * per_row * PEAK_BYTES_PER_ENTRY, f"the sparse matrix of {self.name}")
         return self._entries.matrix.conj().T.tocsr() if self._is_adjoint else self._entries.matrix
+
+    def outline(self) -> Outline:
+        # The kernel, with its spin projection and even-odd order, is as quick as a matrix with half the entries.
+        per_row = 2 * len(self.field.shape) * self.field.colours
+        return Outline(self.size * per_row, lambda: 2 * self.size // max(self.field.shape))
 
     def reduction(self) -> Reduction | None:
         return self._reduction

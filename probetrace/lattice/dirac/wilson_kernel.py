@@ -176,17 +176,8 @@ def hop_columns(stencil: Stencil, sources: np.ndarray, results: np.ndarray, star
 
 @kernel
 def wilson_bicgstab(
-    terms: Terms,
-    sources: np.ndarray,
-    solutions: np.ndarray,
-    tolerances: np.ndarray,
-    residuals: np.ndarray,
-    iterations: np.ndarray,
-    start: int,
-    stop: int,
-    shadow: np.ndarray,
-    limit: int,
+    terms: Terms, columns: tuple, start: int, stop: int, shadow: np.ndarray, limits: tuple[int, int]
 ) -> None:
     # The scratch space is made here, since several threads may share the terms.
-    system = _System(terms, empty_blocks(2, len(sources), sources))
-    solve_columns(system, sources, solutions, tolerances, residuals, iterations, start, stop, shadow, limit)
+    system = _System(terms, empty_blocks(2, len(columns[0]), columns[0]))
+    solve_columns(system, columns, start, stop, shadow, limits)

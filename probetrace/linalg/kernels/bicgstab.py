@@ -1,4 +1,4 @@
-"""BiCGSTAB for the CPU, compiled, with WIDTH columns in SIMD lanes. It is the twin of `torch_bicgstab`.
+"""BiCGSTAB for the CPU, compiled, with WIDTH columns in SIMD lanes. It is the twin of the one in torch.
 
 The iteration is generic in its product. An operator packs its arrays into a named tuple, registers a product for
 that tuple with `register_product`, and wraps `solve_columns` in a cached kernel of its own, as `csr.py` does.
@@ -40,10 +40,15 @@ def _product_row(system: Any, source: np.ndarray, target: np.ndarray, row: int) 
     raise NotImplementedError("compiled code only")
 
 
-def register_product(system_type: type, product: Callable[..., Any], by_row: bool = False) -> None:
+def _run_cycle(system: Any, work: np.ndarray, shadow: np.ndarray, state: Any, limits: tuple[int, int]) -> bool:
+    raise NotImplementedError("compiled code only")
+
+
+def register_product(system_type: type, product: Callable[..., Any], by_row: bool = False, cycle: Any = None) -> None:
     """`product(system, source, target)` sets `target = M source` on blocks.
 
     With `by_row`, `product(system, source, row)` returns one row of it, and the dot products share its loop.
+    `cycle` replaces the BiCGSTAB iteration.
     """
 
     def is_ours(system: Any) -> bool:
@@ -54,6 +59,15 @@ def register_product(system_type: type, product: Callable[..., Any], by_row: boo
         if is_ours(system) and by_row:
             return lambda system, source, target: None
         return (lambda system, source, target: product(system, source, target)) if is_ours(system) else None
+
+    @overload(_run_cycle, strict=False)
+    def run(system: Any, work: Any, shadow: Any, state: Any, limits: Any) -> Any:
+        chosen = cycle or _cycle
+        return (
+            (lambda system, work, shadow, state, limits: chosen(system, work, shadow, state, limits))
+            if is_ours(system)
+            else None
+        )
 
     @overload(_product_row, strict=False, jit_options=INLINED)
     def one_row(system: Any, source: Any, target: Any, row: Any) -> Any:
@@ -87,17 +101,27 @@ def _normalise(block: np.ndarray, norms: np.ndarray) -> None:
     _rescale(block, inverses)
 
 
+@kernel
+def falls_behind(pace: np.ndarray, steps: int, square: float, goal: float, price: int) -> bool:
+    """Whether a column, at the rate of its latest half, needs more than `price` further steps. 0 is no price.
+
+    `pace` holds the least squared residual so far, its value at the latest look, and the step of the next look.
+    """
+    pace[0] = min(pace[0], square)
+    if price == 0 or steps < max(pace[2], price // 16, 2):
+        return False
+    gained, is_first = np.log(pace[1] / pace[0]), pace[2] == 0
+    pace[1], pace[2] = pace[0], 2 * steps
+    return not is_first and (steps > 2 * price or gained * price * 1.25 < np.log(pace[0] / goal) * steps / 2)
+
+
 @_generic
-def _cycle(
-    system: Any,
-    work: np.ndarray,
-    shadow: np.ndarray,
-    goal: np.ndarray,
-    active: np.ndarray,
-    steps: np.ndarray,
-    limit: int,
-) -> None:
-    """Iterate from the residual in `work[2]` until each column has converged, broken down or used its steps."""
+def _cycle(system: Any, work: np.ndarray, shadow: np.ndarray, state: Any, limits: tuple[int, int]) -> bool:
+    """Iterate from the residual in `work[2]` until each column has converged, broken down or used its steps.
+
+    `limits` are the most steps and their price. Returns whether a column has fallen behind that price.
+    """
+    goal, active, steps, pace = state
     x, r, p, v, t = work[1], work[2], work[3], work[4], work[5]
     rows = len(x)
     scalars = np.zeros((4, WIDTH), x.dtype)
@@ -139,7 +163,7 @@ def _cycle(
             t_overlap += shadow[np.uint64(i)] * image
 
         # The next residual's norm and overlap follow from these sums, so one loop can update all three vectors.
-        going = False
+        going = hopeless = False
         for j in range(WIDTH):
             omega[j] = 0
             if active[j] and lane(tt, j) > 0 and lane(ss, j) > goal[j]:
@@ -150,7 +174,8 @@ def _cycle(
             rr = lane(ss, j) + (np.conj(omega[j]) * (omega[j] * lane(tt, j) - 2 * lane(ts, j))).real
             next_rho = lane(s_overlap, j) - omega[j] * lane(t_overlap, j)
             healthy = omega[j] != 0 and rho[j] != 0 and abs(next_rho) ** 2 * rows > breakdown * rr
-            active[j] &= healthy and rr > goal[j] and steps[j] < limit
+            active[j] &= healthy and rr > goal[j] and steps[j] < limits[0]
+            hopeless |= active[j] and falls_behind(pace[j], steps[j], rr, goal[j], limits[1])
             beta[j] = next_rho / rho[j] * (alpha[j] / omega[j]) if active[j] else 0
             rho[j] = next_rho
             going |= active[j]
@@ -161,27 +186,20 @@ def _cycle(
             store(x, i, load(x, i) + step * direction + stabiliser * half)
             store(r, i, residual)
             store(p, i, residual + memory * (direction - stabiliser * load(v, i)))
-        if not going:
-            return
+        if hopeless or not going:
+            return hopeless
 
 
 @_generic
 def solve_columns(
-    system: Any,
-    sources: np.ndarray,
-    solutions: np.ndarray,
-    tolerances: np.ndarray,
-    residuals: np.ndarray,
-    iterations: np.ndarray,
-    start: int,
-    stop: int,
-    shadow: np.ndarray,
-    limit: int,
+    system: Any, columns: tuple, start: int, stop: int, shadow: np.ndarray, limits: tuple[int, int]
 ) -> None:
     """Solve columns `start:stop`, filling in their solutions, true relative residuals and iteration counts.
 
     `Operator.kernel()` returns this function with its first argument bound.
     """
+    sources, solutions, tolerances, residuals, iterations = columns
+    pace = np.empty((WIDTH, 3))
     work = empty_blocks(6, len(sources), sources)
     b, x, r = work[0], work[1], work[2]
     norms = np.empty(WIDTH, sources.real.dtype)
@@ -194,6 +212,7 @@ def solve_columns(
         for j in range(WIDTH):
             goal[j] = tolerances[first + j] ** 2 if j < count else np.inf
             best[j], steps[j], stale[j] = np.inf, 0, 0
+            pace[j, 0], pace[j, 1], pace[j, 2] = 1.0, 1.0, 0.0
         for i in range(len(b)):
             store(x, i, zero(x))
             store(r, i, load(b, i))
@@ -205,11 +224,13 @@ def solve_columns(
                 square = lane(squares, j)
                 stale[j] += not square < best[j] / 4
                 best[j] = min(best[j], square)
-                active[j] = goal[j] < square < np.inf and steps[j] < limit and stale[j] < STALE_RESTARTS
+                active[j] = goal[j] < square < np.inf and steps[j] < limits[0] and stale[j] < STALE_RESTARTS
                 going |= active[j]
             if not going:
                 break
-            _cycle(system, work, shadow[restart % SHADOW_OFFSETS :], goal, active, steps, limit)
+            if _run_cycle(system, work, shadow[restart % SHADOW_OFFSETS :], (goal, active, steps, pace), limits):
+                residuals[first:stop], iterations[first : first + count] = np.inf, steps[:count]
+                return
             # The recurrence drifts, so only the true residual can end the solve.
             _begin_product(system, x, r)
             for i in range(len(b)):

@@ -24,7 +24,23 @@ def as_csr(matrix: sp.csr_matrix) -> Csr:
 
 def unsigned(indices: np.ndarray) -> np.ndarray:
     """Unsigned indices spare numba its check for negative ones."""
-    return indices.astype(np.uint32)
+    return indices.view(np.uint32) if indices.dtype == np.int32 and indices.flags.carray else indices.astype(np.uint32)
+
+
+@kernel
+def inspect(starts: np.ndarray, columns: np.ndarray, size: int, values: int) -> tuple[bool, bool]:
+    """Whether all indices are in range, and whether they also rise within each row and leave no spare room."""
+    if len(starts) != size + 1 or starts[0] != 0 or not starts[-1] <= len(columns) == values:
+        return False, False
+    rising = starts[-1] == values
+    for row in range(size):
+        if not starts[row] <= starts[row + 1] <= values:
+            return False, False
+        for entry in range(starts[row], starts[row + 1]):
+            if not 0 <= columns[entry] < size:
+                return False, False
+            rising &= entry == starts[row] or columns[entry - 1] < columns[entry]
+    return True, rising
 
 
 @njit(**INLINED)
@@ -42,15 +58,6 @@ register_product(Csr, row_product, by_row=True)
 
 @kernel
 def csr_bicgstab(
-    matrix: Csr,
-    sources: np.ndarray,
-    solutions: np.ndarray,
-    tolerances: np.ndarray,
-    residuals: np.ndarray,
-    iterations: np.ndarray,
-    start: int,
-    stop: int,
-    shadow: np.ndarray,
-    limit: int,
+    matrix: Csr, columns: tuple, start: int, stop: int, shadow: np.ndarray, limits: tuple[int, int]
 ) -> None:
-    solve_columns(matrix, sources, solutions, tolerances, residuals, iterations, start, stop, shadow, limit)
+    solve_columns(matrix, columns, start, stop, shadow, limits)

@@ -1,127 +1,93 @@
-"""BiCGSTAB as a solver: it preconditions the systems, and picks the compiled or the torch iteration."""
+"""BiCGSTAB as a solver."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from probetrace.base.errors import InputError
-from probetrace.base.parallel import thread_map
-from probetrace.linalg.arrays import CPU, SINGLE
-from probetrace.linalg.kernels.shadow import shadow_residual
 from probetrace.linalg.operators import Operator, Reduction
-from probetrace.linalg.solvers.solver import Attempt, Solver, System, norm_ratio, over_columns
-from probetrace.linalg.solvers.torch_bicgstab import iterate
-from probetrace.linalg.stored import SparseOperator, block_diagonal
-
-# Multiplications that a typical solve spends on one entry of its sources.
-WORK_PER_ENTRY = 200
-
-
-class Columns(NamedTuple):
-    """Solutions, with a true relative residual and an iteration count for each."""
-
-    x: Tensor
-    residuals: np.ndarray
-    iterations: np.ndarray
+from probetrace.linalg.solvers.iterative import Columns, Iterative, run_in_torch, run_kernels
+from probetrace.linalg.solvers.preconditioners import entries_for, inverse_diagonal, prepared
+from probetrace.linalg.solvers.solver import System, norm_ratio
+from probetrace.linalg.solvers.torch_iterations import bicgstab_cycle
+from probetrace.linalg.stored import SparseOperator
 
 
 @dataclass(frozen=True)
-class BiCGSTAB(Solver):
-    max_iterations: int | None = None
-    jacobi: bool = False
-    compiled: bool = True
+class BiCGSTAB(Iterative):
+    """Solves M x = b for any square M, with two products an iteration (van der Vorst, 1992).
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.max_iterations is not None and self.max_iterations < 1:
-            raise InputError(f"max_iterations is {self.max_iterations}, but must be at least 1")
+    Args:
+        rtol: The true relative residual to reach: by default 1e-8, or 1e-5 in single precision.
+        max_iterations: By default 10 L, from 1,000 to 20,000.
+        preconditioner: "jacobi", "amg", or a matrix or function that is close to M^-1.
+        compiled: False runs the torch iteration, which every GPU does, on the CPU too.
 
-    def limit(self, size: int) -> int:
-        return self.max_iterations or min(max(1000, 10 * size), 20_000)
+    Raises:
+        InputError: For an argument out of range.
+    """
 
-    def attempt(self, systems: Sequence[System], sources: Sequence[Tensor], adjoint: bool) -> list[Attempt]:
-        rtol = self.tolerance(sources[0].dtype)
-        return [
-            self.judged(*pair, rtol) for pair in zip(systems, self.run(systems, sources, adjoint, rtol), strict=True)
-        ]
+    _products_per_iteration = 2
 
-    def judged(self, system: System, found: Columns, rtol: float) -> Attempt:
-        iterations, residual, failure = int(found.iterations.max()), float(found.residuals.max()), None
-        if not residual <= rtol:
-            failure = (
-                f"BiCGSTAB did not converge on {system.operator.name}: {iterations} iterations leave a relative "
-                f"residual of {residual:.1e}, above rtol {rtol:.1e}. The matrix may be singular or ill-conditioned. "
-                f"Try {'double precision, ' * (found.x.dtype in SINGLE)}the lu method, a preconditioner, or a larger "
-                "max_iterations or rtol."
-            )
-        return Attempt(found.x, iterations, 2 * int(found.iterations.sum()) + len(found.iterations), residual, failure)
-
-    def run(self, systems: Sequence[System], sources: Sequence[Tensor], adjoint: bool, rtol: Any) -> list[Columns]:
-        """`rtol` is a number, or one for each column."""
-        tolerances = np.zeros((len(systems), sources[0].shape[1])) + rtol
+    def run(
+        self,
+        systems: Sequence[System],
+        sources: Sequence[Tensor],
+        adjoint: bool,
+        tolerances: np.ndarray,
+        limits: tuple[int, int],
+    ) -> list[Columns]:
         operators = [each.operator.adjoint() if adjoint else each.operator for each in systems]
-        found = [jacobi_reduction(each) if self.jacobi else each.reduction() for each in operators]
+        found = [self._reduction(*pair, adjoint) for pair in zip(systems, operators, strict=True)]
         reductions = [each for each in found if each is not None]
-        limit = self.limit(operators[0].size)
         if len(reductions) < len(operators):
-            return _iterate_each(operators, sources, tolerances, limit, self.compiled)
+            return self._iterate(operators, sources, tolerances, limits)
         reduced = [reduction.source(b) for reduction, b in zip(reductions, sources, strict=True)]
-        ratios = np.array([norm_ratio(small, b) for small, b in zip(reduced, sources, strict=True)])
-        solved = _iterate_each(
-            [each.operator for each in reductions], reduced, tolerances / ratios, limit, self.compiled
+        ratios = np.array(
+            [
+                np.ones(b.shape[1]) if small is b else norm_ratio(small, b)
+                for small, b in zip(reduced, sources, strict=True)
+            ]
         )
+        solved = self._iterate([each.operator for each in reductions], reduced, tolerances / ratios, limits)
         return [
-            Columns(reduction.solution(b, each.x), each.residuals * ratio, each.iterations)
+            each._replace(x=reduction.solution(b, each.x), residuals=each.residuals * ratio)
             for reduction, b, each, ratio in zip(reductions, sources, solved, ratios, strict=True)
         ]
 
+    def _reduction(self, system: System, operator: Operator, adjoint: bool) -> Reduction | None:
+        """Preconditioning is from the right, which leaves the residual as it is."""
+        if self.preconditioner is None:
+            return operator.reduction()
+        if self.is_diagonal:
+            return _scaled(operator)
+        helper = system.remembered(
+            ("preconditioner", adjoint), lambda: prepared(self.preconditioner, operator, adjoint)
+        )
+        return Reduction(_Preconditioned(operator, helper), lambda b: b, lambda b, y: helper(y))
 
-def jacobi_reduction(operator: Operator) -> Reduction:
-    """Precondition from the right with the diagonal, which leaves the residual as it is."""
-    matrix = operator.matrix()
-    if matrix is None:
-        raise InputError(f"the Jacobi preconditioner needs the diagonal of {operator.name}, which is matrix-free")
-    diagonal = matrix.diagonal()
-    scales = 1 / np.where(diagonal == 0, 1, diagonal)
+    def _iterate(
+        self, operators: Sequence[Operator], sources: Sequence[Tensor], tolerances: np.ndarray, limits: tuple[int, int]
+    ) -> list[Columns]:
+        if self.uses_kernels(operators) and None not in (kernels := [each.kernel() for each in operators]):
+            return run_kernels(kernels, sources, tolerances, limits)
+        return run_in_torch(bicgstab_cycle, operators, sources, tolerances, limits[0])
+
+
+def _scaled(operator: Operator) -> Reduction:
+    matrix, scales = entries_for("jacobi", operator), inverse_diagonal(operator)
     scaled = sp.csr_matrix((matrix.data * scales[matrix.indices], matrix.indices, matrix.indptr), shape=matrix.shape)
     column = torch.tensor(scales[:, None], device=operator.device)
     return Reduction(SparseOperator(scaled, operator.name, operator.device), lambda b: b, lambda b, y: column * y)
 
 
-def _iterate_each(
-    operators: Sequence[Operator], sources: Sequence[Tensor], tolerances: np.ndarray, limit: int, compiled: bool
-) -> list[Columns]:
-    kernels = [operator.kernel() if compiled and operator.device == CPU else None for operator in operators]
-    if None not in kernels:
-        work = len(kernels) * sources[0].numel() * WORK_PER_ENTRY
-        return thread_map(
-            lambda i: _run_kernel(kernels[i], sources[i], tolerances[i], limit), range(len(kernels)), work
-        )
-    stacked = torch.stack(list(sources))
-    goals = torch.tensor(tolerances, device=stacked.device)
-    x, residuals, iterations = iterate(_joint_product(operators), stacked, goals, limit)
-    return list(map(Columns, x, residuals.double().cpu().numpy(), iterations.cpu().numpy()))
+class _Preconditioned(Operator):
+    def __init__(self, operator: Operator, helper: Callable[[Tensor], Tensor]) -> None:
+        self.operator, self.helper = operator, helper
+        self.size, self.dtype, self.device = operator.size, operator.dtype, operator.device
 
-
-def _run_kernel(solve: Any, sources: Tensor, tolerances: np.ndarray, limit: int) -> Columns:
-    b = np.ascontiguousarray(sources.numpy())
-    x, residuals, iterations = np.empty_like(b), np.empty(b.shape[1]), np.empty(b.shape[1], np.int64)
-    shadow = shadow_residual(len(b))
-    over_columns(
-        lambda start, stop: solve(b, x, tolerances, residuals, iterations, start, stop, shadow, limit),
-        b.shape[1],
-        b.size * WORK_PER_ENTRY,
-    )
-    return Columns(torch.from_numpy(x), residuals, iterations)
-
-
-def _joint_product(operators: Sequence[Any]) -> Callable[[Tensor], Tensor]:
-    if all(isinstance(operator, SparseOperator) for operator in operators):
-        matrix = block_diagonal(operators)
-        return lambda blocks: (matrix @ blocks.flatten(0, 1)).reshape(blocks.shape)
-    return lambda blocks: torch.stack([each.apply(block) for each, block in zip(operators, blocks, strict=True)])
+    def apply(self, block: Tensor) -> Tensor:
+        return self.operator.apply(self.helper(block))

@@ -24,6 +24,8 @@ class System:
     def __init__(self, operator: Operator) -> None:
         self.operator = operator
         self.kept: dict[Hashable, Any] = {}
+        #: The right-hand sides to plan for, the method of the latest solve, and why `Auto` took it.
+        self.expected, self.choice, self.reason = 0, "", ""
 
     def remembered(self, key: Hashable, make: Callable[[], Kept]) -> Kept:
         if key not in self.kept:
@@ -43,7 +45,7 @@ class Attempt(NamedTuple):
 
 @dataclass(frozen=True)
 class Solver(ABC):
-    """A way to solve M x = b, to a true relative residual of `rtol`: by default 1e-8, or 1e-5 in single precision."""
+    """A way to solve M x = b, to a true relative residual of `rtol`."""
 
     rtol: float | None = None
 
@@ -75,10 +77,10 @@ def column_norms(block: Tensor) -> Tensor:
     return largest * (scaled.conj() * scaled).sum(-2, keepdim=True).real.sqrt()
 
 
-def norm_ratio(above: Tensor, below: Tensor) -> np.ndarray:
+def norm_ratio(above: Tensor, below: Tensor, empty: float = 1.0) -> np.ndarray:
     """The ratio of column norms, kept positive and finite where a column is zero."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.clip(np.nan_to_num(norms(above) / norms(below), nan=1.0, posinf=1.0), 1e-15, None)
+        return np.clip(np.nan_to_num(norms(above) / norms(below), nan=empty, posinf=1.0), 1e-15, None)
 
 
 def norms(block: Tensor) -> np.ndarray:

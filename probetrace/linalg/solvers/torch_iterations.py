@@ -1,4 +1,4 @@
-"""BiCGSTAB in plain torch, for any device: many columns of many matrices at once (van der Vorst, 1992)."""
+"""BiCGSTAB and conjugate gradients in plain torch, for any device: many columns of many matrices at once."""
 
 from collections.abc import Callable
 
@@ -21,7 +21,7 @@ def _square(block: Tensor) -> Tensor:
 
 
 def iterate(
-    multiply: Callable[[Tensor], Tensor], sources: Tensor, tolerances: Tensor, limit: int
+    cycle: Callable[..., Tensor], multiply: Callable[[Tensor], Tensor], sources: Tensor, tolerances: Tensor, limit: int
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Solutions for sources of shape (n, L, k), with true relative residuals and iteration counts of shape (n, k)."""
     size = sources.shape[-2]
@@ -40,13 +40,13 @@ def iterate(
         active = (square > goal) & square.isfinite() & (steps < limit) & (stale < STALE_RESTARTS)
         if not active.any():
             return x * norms, square.sqrt()[:, 0], steps[:, 0]
-        x = _cycle(multiply, x, r, shadows[offset : offset + size, None], goal, active, steps, limit)
+        x = cycle(multiply, x, r, shadows[offset : offset + size, None], goal, active, steps, limit)
         # The recurrence drifts, so only the true residual can end the solve.
         r = b - multiply(x)
         offset = (offset + 1) % SHADOW_OFFSETS
 
 
-def _cycle(
+def bicgstab_cycle(
     multiply: Callable[[Tensor], Tensor],
     x: Tensor,
     r: Tensor,
@@ -79,5 +79,33 @@ def _cycle(
             active = active & healthy & (rr > goal) & (steps < limit)
             p = r + torch.where(active, overlap / rho * (alpha / omega), 0) * (p - omega * v)
             rho = overlap
+        if not active.any():
+            return x
+
+
+def cg_cycle(
+    precondition: Callable[[Tensor], Tensor] | None,
+    multiply: Callable[[Tensor], Tensor],
+    x: Tensor,
+    r: Tensor,
+    shadow: Tensor,
+    goal: Tensor,
+    active: Tensor,
+    steps: Tensor,
+    limit: int,
+) -> Tensor:
+    p = r if precondition is None else precondition(r)
+    rho = _dot(r, p).real
+    while True:
+        for _ in range(STEPS_BETWEEN_CHECKS):
+            v = multiply(p)
+            curvature = _dot(p, v).real
+            steps += active
+            active = active & (curvature > 0)
+            alpha = torch.where(active, rho / curvature, 0)
+            x, r = x.addcmul(alpha, p), r.addcmul(alpha, v, value=-1)
+            z, rr = r if precondition is None else precondition(r), _square(r)
+            active, overlap = active & (rr > goal) & (steps < limit), rr if precondition is None else _dot(r, z).real
+            p, rho = z.addcmul(torch.where(active, overlap / rho, 0), p), overlap
         if not active.any():
             return x

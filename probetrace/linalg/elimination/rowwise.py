@@ -1,4 +1,4 @@
-"""A direct solver: sparse LU, with every solution checked against the matrix.
+"""Sparse LU row by row, for thin factors and for pivoted ones, with every solution checked against the matrix.
 
 The quick way eliminates along a plan that all matrices of one pattern share, without pivoting. If its residual is
 too large, SuperLU factors the matrix with pivoting. Either way the triangular solves run in SIMD lanes.
@@ -10,12 +10,12 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
+from probetrace.linalg.elimination.plan import Plan
 from probetrace.linalg.kernels.compiler import kernel
 from probetrace.linalg.kernels.csr import Csr, as_csr, row_product, unsigned
 from probetrace.linalg.kernels.lanes import WIDTH, abs2, empty_blocks, lane, load, pack, store, unpack, zero
-from probetrace.linalg.kernels.ordering import Plan
 
-_REFINEMENTS = 3
+REFINEMENTS = 3
 
 
 class Factors(NamedTuple):
@@ -122,7 +122,7 @@ def lu_columns(
     limits = np.finfo(sources.real.dtype)
     for first in range(start, stop, WIDTH):
         pack(sources, first, b)
-        for refinement in range(_REFINEMENTS):
+        for refinement in range(REFINEMENTS):
             source, target = (b, x) if refinement == 0 else (r, r)
             if adjoint:
                 _substitute_adjoint(factors, source, y, target)
