@@ -221,7 +221,9 @@ class Estimator(nn.Module):
         wide = [plain(each).to("cpu", torch.promote_types(each.dtype, torch.float64)) for each in self.parameters()]
         flat = [each.numpy().ravel().view(float) for each in wide] or [np.zeros(0)]
         weights = flat[0] if len(flat) == 1 else np.concatenate(flat)
-        return np.concatenate([[math.sqrt(weights @ weights)], weights[:: len(weights) // _SAMPLED_WEIGHTS | 1]])
+        return np.concatenate(
+            [[math.sqrt(np.einsum("i,i", weights, weights))], weights[:: len(weights) // _SAMPLED_WEIGHTS | 1]]
+        )
 
     def _drift(self) -> float:
         """The relative change of the parameters since calibration: by rounding, by hand or by more training."""

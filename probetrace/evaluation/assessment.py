@@ -79,7 +79,7 @@ class Assessment:
     def verdict(self) -> Verdict:
         preparation = self.comparison.stopwatch.preparation * self.model.needs_gauge
         even = break_even(self.learned, self.curves, self.model.record, preparation)
-        return Verdict(self.learned, min(self.baselines, key=lambda each: each.error), even)
+        return Verdict(self.learned, min(self.baselines, key=lambda each: each.error), self.exact, even)
 
     def survey(self, most_solves: int) -> None:
         """Adds smaller and larger budgets to the curves, for a report."""

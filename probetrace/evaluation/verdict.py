@@ -17,6 +17,7 @@ class Verdict:
 
     learned: Score
     best: Score
+    exact: Score
     even: BreakEven
 
     @property
@@ -31,6 +32,8 @@ class Verdict:
         rival = f"the {even.rival}" if even.rival in (EXACT, CONSTANT) else even.rival
         theirs, time = written_time(even.rival_seconds), written_time(self.learned.seconds)
         has_lead = even.rival_seconds > _CLEAR_LEAD * self.learned.seconds
+        if self.exact.seconds <= _CLEAR_LEAD * min(even.rival_seconds, self.learned.seconds):
+            return f"Use the {EXACT}: it takes {written_time(self.exact.seconds)} a matrix, against {time} for {ours}."
         if even.reached and not has_lead:
             return f"Use {rival}: at the error of {ours} or less it takes {theirs} a matrix, against {time}."
         if self.is_level or not has_lead:

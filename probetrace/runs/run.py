@@ -51,13 +51,14 @@ def run(
 
             def exported() -> Estimator:
                 model = setup.export()
-                # Labels that a resumed run finds in its cache are in the time that it has recorded.
-                now = (
-                    labeller.clock()
-                    if stored is None
-                    else time.perf_counter() + stored["record"].get("training_seconds", 0)
-                )
-                model.record |= data | {"training_seconds": now - start}
+                model.record |= data
+                if stored is None:
+                    model.record["training_seconds"] = labeller.clock() - start
+                elif "training_seconds" in stored["record"]:
+                    # That holds the time of the labels which this run finds in its cache.
+                    model.record["training_seconds"] = (
+                        stored["record"]["training_seconds"] + time.perf_counter() - start
+                    )
                 return model
 
             folder.begin(settings)

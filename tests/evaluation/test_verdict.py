@@ -50,7 +50,7 @@ def test_the_verdict_goes_by_the_clock_and_counts_all_of_training(exact_seconds,
     learned, rival = Score("learned probes", 8, 0.1, 0.01, 1.0), Score("colouring", 8, rival_error, 0.01, 1.0)
     curves = [rival, Score("colouring", 16, rival_error, 0.01, 2.0), Score(EXACT, 100, 0, 0, exact_seconds)]
     even = break_even(learned, curves, RECORD, preparation=0.0)
-    assert (str(Verdict(learned, rival, even)).startswith(opening), even.matrices) == (True, repaid)
+    assert (str(Verdict(learned, rival, curves[-1], even)).startswith(opening), even.matrices) == (True, repaid)
 
 
 def test_a_colouring_gets_the_factor_and_bias_that_suit_it():

@@ -2,11 +2,13 @@
 
 import cmath
 import math
+from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from probetrace.base.parallel import serial_blas
 from probetrace.formats.limits import require_memory
 from probetrace.linalg.elimination import fronts
 from probetrace.linalg.elimination.pattern import GENERAL, HERMITIAN, Pattern
@@ -14,6 +16,8 @@ from probetrace.linalg.kernels.shadow import shadow_residual
 
 # Seconds on one core: for a multiplication in a dense product, an entry of a front, and a row.
 _PER_MULTIPLICATION, _PER_ENTRY, _PER_ROW = 8e-11, 2.5e-9, 3e-7
+# With fewer multiplications the fronts are too small for BLAS's threads to pay.
+_WORTH_THREADS = 2e9
 
 
 class Forecast(NamedTuple):
@@ -58,7 +62,10 @@ class Supernodal:
         self.lower = np.empty(self.analysis.factor_entries, matrix.dtype)
         self.upper = np.empty_like(self.lower) if symmetry == GENERAL else self.lower
         values = np.require(matrix.data, requirements=["C", "W"])
-        logdet = fronts.factorise(self.analysis.fronts, values, symmetry, self.lower, self.upper, *self._workspace())
+        with self._threads():
+            logdet = fronts.factorise(
+                self.analysis.fronts, values, symmetry, self.lower, self.upper, *self._workspace()
+            )
         #: With an imaginary part between -pi and pi, which is the phase or the sign.
         self.logdet = complex(logdet.real, math.remainder(logdet.imag, math.tau))
 
@@ -66,9 +73,13 @@ class Supernodal:
     def is_broken(self) -> bool:
         return not cmath.isfinite(self.logdet)
 
+    def _threads(self) -> AbstractContextManager:
+        return nullcontext() if self.analysis.work >= _WORTH_THREADS else serial_blas()
+
     def _workspace(self) -> list[np.ndarray]:
         return [np.empty(each, self.lower.dtype) for each in (self.analysis.largest_front, self.analysis.stack_entries)]
 
+    @serial_blas()
     def solve(self, sources: np.ndarray, adjoint: bool = False) -> np.ndarray:
         order, transposed = self.analysis.fronts.order, adjoint and self.symmetry != HERMITIAN
         ordered = np.ascontiguousarray((sources.conj() if transposed else sources).take(order, 0), self.lower.dtype)
@@ -80,9 +91,10 @@ class Supernodal:
     def selected_inverse(self) -> Selection:
         """It is checked in two ways: the diagonal of M Z must be 1, and a solve must stand a step of refinement."""
         matrix, starts = self.matrix, self.matrix.indptr[:-1]
-        diagonal, entries = fronts.select(
-            self.analysis.fronts, self.symmetry, self.lower, self.upper, *self._workspace()
-        )
+        with self._threads():
+            diagonal, entries = fronts.select(
+                self.analysis.fronts, self.symmetry, self.lower, self.upper, *self._workspace()
+            )
         with np.errstate(all="ignore"):
             terms = matrix.data * entries
             ones, scales = (np.add.reduceat(each, starts) for each in (terms, abs(terms)))

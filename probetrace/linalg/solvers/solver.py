@@ -86,7 +86,10 @@ def norm_ratio(above: Tensor, below: Tensor, empty: float = 1.0) -> np.ndarray:
 def norms(block: Tensor) -> np.ndarray:
     """From plain squares, which are many times quicker, unless they leave the floating-point range."""
     parts = torch.view_as_real(block.resolve_conj()).flatten(1) if block.is_complex() else block
-    squares = parts.square().sum(0).cpu().numpy().reshape(block.shape[1], -1).sum(axis=1)
+    with np.errstate(over="ignore"):
+        # On the CPU numpy needs no copy, and wakes no threads.
+        sums = np.einsum("ij,ij->j", *[parts.numpy()] * 2) if parts.is_cpu else parts.square().sum(0).cpu().numpy()
+        squares = sums.reshape(block.shape[1], -1).sum(axis=1)
     limits = np.finfo(squares.dtype)
     suspect = ~((squares > limits.tiny / limits.eps) & (squares < limits.max))
     if suspect.any() and block[:, torch.tensor(suspect, device=block.device)].any():
