@@ -112,7 +112,9 @@ def falls_behind(pace: np.ndarray, steps: int, square: float, goal: float, price
         return False
     gained, is_first = np.log(pace[1] / pace[0]), pace[2] == 0
     pace[1], pace[2] = pace[0], 2 * steps
-    return not is_first and (steps > 2 * price or gained * price * 1.25 < np.log(pace[0] / goal) * steps / 2)
+    # Convergence speeds up, so an early rate gets the benefit of the doubt.
+    allowed = price * (1.2 + 10 / steps)
+    return not is_first and (steps > 2 * price or gained * allowed < np.log(pace[0] / goal) * steps / 2)
 
 
 @_generic
