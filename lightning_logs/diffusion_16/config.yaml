@@ -47,3 +47,4 @@ holdout:
   validation: 100
   calibration: 500
   test: 500
+  order: auto

@@ -43,3 +43,4 @@ holdout:
   validation: 200
   calibration: 500
   test: 1000
+  order: auto

@@ -35,7 +35,10 @@ class Verdict:
         if self.exact.seconds <= _CLEAR_LEAD * min(even.rival_seconds, self.learned.seconds):
             return f"Use the {EXACT}: it takes {written_time(self.exact.seconds)} a matrix, against {time} for {ours}."
         if even.reached and not has_lead:
-            return f"Use {rival}: at the error of {ours} or less it takes {theirs} a matrix, against {time}."
+            return (
+                f"Use {rival}: it needs no training, and at the error of {ours} or less it takes {theirs} a matrix, "
+                f"against {time}."
+            )
         if self.is_level or not has_lead:
             return f"No clear gain in time: a matrix takes {time} with {ours}, and a baseline is close behind."
         bound, most = ("", "") if even.reached else ("more than ", "at most ")
