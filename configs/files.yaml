@@ -1,5 +1,5 @@
 # The template for your own matrix files: name them with --data 'DIR/*.mtx'.
-# Size and dtype are inferred. The last 35% of the files, in natural order, are held out.
+# Size and dtype are inferred. 35% of the files are held out, to validate, calibrate and test on.
 ensemble:
   kind: files
   # variable: D         # the matrix's name, in a MATLAB or .npz file that holds several

@@ -48,6 +48,8 @@ def obey_permissions(folder="."):
     os.chdir(folder)
     if os.geteuid() == 0:
         assert ctypes.CDLL(None).capset((ctypes.c_uint32 * 2)(0x20080522, 0), (ctypes.c_uint32 * 6)()) == 0
+        # PR_SET_NO_NEW_PRIVS, or the next program that it starts gets them back.
+        assert ctypes.CDLL(None).prctl(38, 1, 0, 0, 0) == 0
 
 
 def finish(process):

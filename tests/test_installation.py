@@ -20,8 +20,8 @@ def run(*command, cwd, **options):
     return result
 
 
-@pytest.mark.parametrize("route", ["wheel", "git"])
-def test_an_installed_copy_runs_its_main_job(tmp_path, route):
+def installed(tmp_path, route):
+    """The new environment's Python, its packages, and a folder to work in that holds the quick start's example."""
     source, work = tmp_path / "source", tmp_path / "my work"
     work.mkdir()
     for name in ("probetrace", "configs"):
@@ -48,28 +48,29 @@ def test_an_installed_copy_runs_its_main_job(tmp_path, route):
     assert str(packages) in run(python, "-c", "import probetrace; print(probetrace.__file__)", cwd=work).stdout
 
     run(python, "-m", "probetrace.example", "quickstart", cwd=work)
+    return python, packages, work
+
+
+def test_an_installation_from_git_has_its_examples(tmp_path):
+    *_, work = installed(tmp_path, "git")
+    assert (work / "quickstart.yaml").read_text() == (ROOT / "configs" / "quickstart.yaml").read_text()
+
+
+def test_a_read_only_wheel_with_no_cache_folder_trains_and_estimates(tmp_path):
+    python, packages, work = installed(tmp_path, "wheel")
+    run("chmod", "-R", "a-w", packages, cwd=work)
+    homeless = {name: str(packages / "none") for name in ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR")}
+    options = {"cwd": work, "env": os.environ | homeless, "preexec_fn": obey_permissions}
     short = "--updates", 300, "--set", "holdout={validation: 4, calibration: 8, test: 8}"
-    options = {}
-    if route == "wheel":
-        # Read-only, and with no folder for a cache.
-        run("chmod", "-R", "a-w", packages, cwd=work)
-        homeless = {name: str(packages / "none") for name in ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR")}
-        options = {"env": os.environ | homeless, "preexec_fn": obey_permissions}
-    result = run(python, "-m", "probetrace.fit", "--config", "quickstart.yaml", *short, cwd=work, **options)
-    assert not list(packages.rglob("*.nb[ic]"))
+    result = run(python, "-m", "probetrace.fit", "--config", "quickstart.yaml", *short, **options)
     assert "learned probes" in result.stdout
-    if route == "wheel":
-        np.save(work / "m.npy", ring(100).toarray())
-        assert (
-            "+-"
-            in run(
-                python, "-m", "probetrace.estimate", "lightning_logs/quickstart", "m.npy", cwd=work, **options
-            ).stdout
-        )
     # Nothing but our own notice and progress bars.
     assert [line for line in result.stderr.splitlines() if line.strip() and "%|" not in line] == [
         "Writing to lightning_logs/quickstart"
     ]
+    np.save(work / "m.npy", ring(100).toarray())
+    assert "+-" in run(python, "-m", "probetrace.estimate", "lightning_logs/quickstart", "m.npy", **options).stdout
+    assert not list(packages.rglob("*.nb[ic]"))
 
 
 @pytest.mark.skipif(

@@ -73,6 +73,16 @@ def test_the_current_formats_have_a_fixture():
     assert (FIXTURES / f"labels_{label_cache.FORMAT_VERSION}.sqlite").exists()
 
 
+def test_a_format_2_run_keeps_its_calibration_and_its_labels(tmp_path, monkeypatch):
+    shutil.copy(FIXTURES / "checkpoint_2.ckpt", tmp_path / "last.ckpt")
+    shutil.copy(FIXTURES / "labels_2.sqlite", tmp_path / "labels.sqlite")
+    found = probetrace.load(tmp_path).estimate(probetrace.inverse(ring(24), 1e-12))
+    assert (found.value, found.error, found.half_width(0.9)) == pytest.approx((17.1888023, 0.46202634, 0.45849979))
+    monkeypatch.setattr(Labeller, "make", lambda *arguments: pytest.fail("a stored label was made again"))
+    arguments = ["--config", str(FIXTURES / "config_1.yaml"), "--out", str(tmp_path), "--resume", "--updates", "900"]
+    assert fit.main(arguments) == 0
+
+
 def test_checkpoint_format_1_gives_its_estimate():
     found = probetrace.load(FIXTURES / "checkpoint_1.ckpt").estimate(probetrace.inverse(ring(24), 1e-12))
     assert found == probetrace.Estimate(pytest.approx(17.622327884), pytest.approx(0.340381753), 3, True)

@@ -44,3 +44,4 @@ holdout:
   validation: 200
   calibration: 500
   test: 500
+  order: auto

@@ -9,6 +9,7 @@ device: auto
 probes:
   count: 8
   start: normal
+  align: false
 labels:
   estimator: hutchinson
   vectors: 800
@@ -39,3 +40,4 @@ solver:
 holdout:
   calibration: 2000
   test: 2000
+  order: auto

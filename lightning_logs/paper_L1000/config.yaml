@@ -9,6 +9,7 @@ device: auto
 probes:
   count: 16
   start: normal
+  align: false
 labels:
   estimator: hutchinson
   vectors: 1600
@@ -39,3 +40,4 @@ solver:
 holdout:
   calibration: 2000
   test: 2000
+  order: auto

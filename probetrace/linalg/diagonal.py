@@ -13,7 +13,7 @@ from probetrace.linalg.cost import charge
 from probetrace.linalg.inverse import Inverse
 from probetrace.linalg.kernels.lanes import WIDTH
 from probetrace.linalg.operators import Operator
-from probetrace.linalg.solvers.auto import Auto
+from probetrace.linalg.solvers.auto import Auto, iteration_for
 from probetrace.linalg.solvers.direct import Direct, factorisation
 from probetrace.linalg.solvers.iterative import Iterative
 from probetrace.linalg.solvers.prices import direct_seconds, product_seconds
@@ -98,7 +98,7 @@ def _iterating(inverse: Inverse, system: System, columns: int) -> float:
     def products() -> float:
         solver, matrix = inverse.solver, system.operator
         if not isinstance(solver, Iterative):
-            solver = Auto(solver.rtol, preconditioner=getattr(solver, "preconditioner", None)).iteration_for(system)
+            solver = iteration_for(system, Auto(solver.rtol, preconditioner=getattr(solver, "preconditioner", None)))
         sources = torch.zeros(matrix.size, WIDTH, dtype=matrix.dtype, device=matrix.device)
         sources[np.arange(WIDTH) * matrix.size // WIDTH, np.arange(WIDTH)] = 1
         price = min(3 * direct_seconds(system, WIDTH) / product_seconds(system, WIDTH), 2000)

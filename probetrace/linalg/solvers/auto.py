@@ -71,14 +71,6 @@ class Auto(Solver):
         attempts = BiCGSTAB(self.rtol, self.max_iterations, self.preconditioner).attempt(systems, sources, adjoint)
         return [self._rescued(systems[n], sources[n], adjoint, each) for n, each in enumerate(attempts)]
 
-    def iteration_for(self, system: System) -> Iterative:
-        helper = self.preconditioner
-        if helper is None and isinstance(system.operator, SparseOperator):
-            sizes = abs(diagonal_of(system))
-            helper = "jacobi" if 0 < _UNEVEN * sizes.min() < sizes.max() else None
-        suits_cg = is_definite(system) and (helper is None or isinstance(helper, str))
-        return (CG if suits_cg else BiCGSTAB)(self.rtol, self.max_iterations, helper)
-
     def _attempt(self, system: System, b: Tensor, adjoint: bool) -> Attempt:
         operator = system.operator
         if Factorisation in system.kept and factorisation(system).is_made:
@@ -90,7 +82,7 @@ class Auto(Solver):
         system.reason = (
             "the matrix's entries are not known" if self.preconditioner is None else "a preconditioner was given"
         )
-        return self._rescued(system, b, adjoint, self.iteration_for(system).attempt([system], [b], adjoint)[0])
+        return self._rescued(system, b, adjoint, iteration_for(system, self).attempt([system], [b], adjoint)[0])
 
     def _by_price(self, system: System, b: Tensor, adjoint: bool) -> Attempt:
         """The iteration runs against a guess of the factors' price first, which spares it the analysis if it wins."""
@@ -103,7 +95,7 @@ class Auto(Solver):
             price = min(direct, multigrid) / product
             if price <= _CHEAP or price <= (least := max(least, fewest_products(system, self.tolerance(b.dtype)))):
                 continue
-            iteration, least = self.iteration_for(system), 1.5 * price
+            iteration, least = iteration_for(system, self), 1.5 * price
             steps = max(int(price / iteration._products_per_iteration), 1) if math.isfinite(price) else 0
             (attempt,) = iteration.attempt([system], [b], adjoint, steps)
             spent += attempt.products
@@ -133,6 +125,16 @@ class Auto(Solver):
         if system.choice.startswith(CG.__name__):
             return BiCGSTAB(self.rtol, self.max_iterations, "jacobi").attempt([system], [b], adjoint)[0]
         return attempt
+
+
+def iteration_for(system: System, auto: Auto) -> Iterative:
+    """The iteration that `auto` would try on this system."""
+    helper = auto.preconditioner
+    if helper is None and isinstance(system.operator, SparseOperator):
+        sizes = abs(diagonal_of(system))
+        helper = "jacobi" if 0 < _UNEVEN * sizes.min() < sizes.max() else None
+    suits_cg = is_definite(system) and (helper is None or isinstance(helper, str))
+    return (CG if suits_cg else BiCGSTAB)(auto.rtol, auto.max_iterations, helper)
 
 
 def make_solver(
