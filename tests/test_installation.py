@@ -13,6 +13,9 @@ import pytest
 from processes import obey_permissions
 from support import ROOT, ring
 
+# Groups start first, and these tests are too slow to come last.
+pytestmark = pytest.mark.xdist_group("installation")
+
 
 def run(*command, cwd, **options):
     result = subprocess.run([str(each) for each in command], cwd=cwd, capture_output=True, text=True, **options)

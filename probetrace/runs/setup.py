@@ -29,7 +29,7 @@ from probetrace.runs.optimizers import learner_options
 from probetrace.runs.settings import Settings
 from probetrace.training import TraceData, TraceLearner, start
 from probetrace.training.loop import Loop
-from probetrace.training.pool import Pool
+from probetrace.training.pool import Pool, kronecker
 from probetrace.training.progress import Progress, set_weights
 from probetrace.training.residuals import is_plain_probes
 from probetrace.training.tying import CellTying
@@ -130,7 +130,7 @@ class Setup:
             kept_update = progress.history[progress.best_validation][0]
         if self.given is None:
             identity = torch.eye(pool.copies, dtype=torch.float64, device="cpu")
-            probes = torch.kron(model.probes.detach().cpu().contiguous(), identity)
+            probes = kronecker(model.probes.detach().cpu(), identity)
             model = ProbeModule(probes, grid=pool.ensemble.grid, cell=self.settings.probes.cell, template=pool.template)
         model.real_trace.fill_(pool.labeller.real_trace)
         picked, validated = int(pool.seen.sum()), len(pool.splits.validation)

@@ -26,6 +26,11 @@ _BYTES_PER_ENTRY, _BYTES_PER_ROW = 64, 1024
 _LEAST_FACTOR_BYTES, _EXPECTED_USES = 100, 50
 
 
+def kronecker(left: Tensor, right: Tensor) -> Tensor:
+    """For any strides: `torch.kron` fails on some, such as those of a transposed single row."""
+    return (left[:, None, :, None] * right[:, None]).reshape(len(left) * len(right), -1)
+
+
 class PartialTrace(Wrapper):
     """The trace over an innermost index. Probes q on it are the probes q x identity on the whole operator."""
 
@@ -38,7 +43,7 @@ class PartialTrace(Wrapper):
 
     def apply(self, block: Tensor, adjoint: bool = False) -> Tensor:
         identity = torch.eye(self.copies, dtype=block.dtype, device=block.device)
-        result = self.inner.act(torch.kron(block, identity), adjoint)
+        result = self.inner.act(kronecker(block, identity), adjoint)
         return result.reshape(self.size, self.copies, -1, self.copies).diagonal(dim1=1, dim2=3).sum(-1)
 
     def apply_adjoint(self, block: Tensor) -> Tensor:

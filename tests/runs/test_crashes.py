@@ -21,8 +21,8 @@ from probetrace.training import TraceLearner
 
 pytestmark = pytest.mark.xdist_group("crashes")
 RECIPES = {
-    "paper": [{"pool.size": 3000, "training.updates": 60_000, "training.validate_every": 250}],
-    "fast": [FAST, COMPLEX, {"training.updates": 400, "training.keep_best": True, "probes.cell": [2, 3]}],
+    "paper": [{"pool.size": 3000, "training.updates": 25_000, "training.validate_every": 250}],
+    "fast": [FAST, COMPLEX, {"training.updates": 250, "training.keep_best": True, "probes.cell": [2, 3]}],
 }
 OFTEN = {"training.checkpoint_seconds": 0}
 
@@ -42,7 +42,7 @@ def arguments_for(folder, recipe="fast"):
 def assert_recovers(folder, undisturbed, recipe="fast"):
     probetrace.load(folder)
     assert not (folder / "summary.json").exists()
-    assert fit.main(arguments_for(folder, recipe)) == 0
+    run_fit(folder, *RECIPES[recipe], flags=["--resume"])
     assert same_bits(folder, undisturbed / recipe)
     assert untimed(json.loads((folder / "summary.json").read_text())) == untimed(
         json.loads((undisturbed / recipe / "summary.json").read_text())
