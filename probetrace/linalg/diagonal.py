@@ -9,6 +9,7 @@ import torch
 from probetrace.base.errors import InputError, ProbetraceWarning
 from probetrace.base.units import written_size, written_time
 from probetrace.formats.limits import memory_limit
+from probetrace.linalg.arrays import own_precision
 from probetrace.linalg.cost import charge
 from probetrace.linalg.inverse import Inverse
 from probetrace.linalg.kernels.lanes import WIDTH
@@ -102,7 +103,8 @@ def _iterating(inverse: Inverse, system: System, columns: int) -> float:
         sources = torch.zeros(matrix.size, WIDTH, dtype=matrix.dtype, device=matrix.device)
         sources[np.arange(WIDTH) * matrix.size // WIDTH, np.arange(WIDTH)] = 1
         price = min(3 * direct_seconds(system, WIDTH) / product_seconds(system, WIDTH), 2000)
-        (attempt,) = solver.attempt([system], [sources], False, int(price))
+        with own_precision():
+            (attempt,) = solver.attempt([system], [sources], False, int(price))
         return math.inf if attempt.failure else attempt.products / WIDTH
 
     return system.remembered("products", products) * product_seconds(system, columns)

@@ -132,7 +132,7 @@ def test_even_odd_saves_iterations_and_no_matrix_is_built(monkeypatch):
     sources = noise(dirac.size, 24)
     plain = bicgstab(dirac.matrix(), sources)
     monkeypatch.delattr(type(dirac._entries), "matrix")
-    monkeypatch.delattr("probetrace.linalg.solvers.bicgstab.iterate")
+    monkeypatch.delattr("probetrace.linalg.solvers.bicgstab.run_in_torch")
     reduced = bicgstab(operator((4, 4, 4, 4), 3), sources)
     assert reduced.iterations < 0.65 * plain.iterations
     np.testing.assert_allclose(reduced.x, plain.x, atol=1e-6)
@@ -208,7 +208,7 @@ def test_every_tensor_follows_the_operator_to_its_device():
     inserted = SpinInsertion(gamma5(4), operator((2, 2, 2, 2), 3, csw=1.0), 3).to(meta)
     block = torch.empty(192, 2, dtype=torch.complex128, device=meta)
     reduction = inserted.inner.adjoint().reduction()
-    solution = reduction.solution(block, reduction.inner.apply(reduction.source(block)))
+    solution = reduction.solution(block, reduction.operator.apply(reduction.source(block)))
     for result in (inserted.apply(block), inserted.apply_adjoint(block), solution):
         assert (result.device, result.shape) == (meta, block.shape)
 
