@@ -13,6 +13,7 @@ import zlib
 import h5py
 import numpy as np
 import pytest
+
 from formats.test_binary import save_csr_arrays, save_matlab73
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the address-space limit")
