@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from probetrace.estimators.probes import ProbeModule as ProbeModule
     from probetrace.estimators.rivals import Baseline as Baseline
     from probetrace.estimators.target import Target as Target
+    from probetrace.estimators.walks import WalkModule as WalkModule
     from probetrace.evaluation.calibration import calibrate as calibrate
     from probetrace.evaluation.unbiased import correction_subset as correction_subset
     from probetrace.evaluation.unbiased import unbiased_mean as unbiased_mean
@@ -63,6 +64,7 @@ _NAMES = {
     "estimators.rivals": ("Baseline",),
     "estimators.target": ("Target",),
     "estimators.probes": ("ProbeModule",),
+    "estimators.walks": ("WalkModule",),
     "linalg.inverse": ("inverse",),
     "linalg.solvers.auto": ("Auto",),
     "linalg.solvers.bicgstab": ("BiCGSTAB",),

@@ -24,10 +24,11 @@ from probetrace.linalg.solvers.iterative import WORK_PER_ENTRY
 from probetrace.linalg.stored import SparseOperator
 
 Result = TypeVar("Result")
+_SIZE_RANGE = 4
 
 
 class Ensemble(ABC):
-    """Matrices of one size. `ensemble[index]` must give the same matrix each time, in any form that is an operator."""
+    """Similar matrices. `ensemble[index]` must give the same matrix each time, in any form that is an operator."""
 
     #: The number of matrices, or None if there is no end to them.
     count: int | None = None
@@ -43,6 +44,8 @@ class Ensemble(ABC):
     proven_symmetries: bool = False
     #: Whether the matrices are independent draws that follow from a seed, so that none repeats or changes.
     seeded: bool = False
+    #: Whether the estimator has no notion of size. Sizes far apart are still taken for a mistake.
+    sizes_may_differ: bool = False
     _latest: int | None = None
 
     @abstractmethod
@@ -112,7 +115,8 @@ class Ensemble(ABC):
     def matrix(self, index: int, template: sp.csr_matrix | None = None) -> Operator:
         """Matrix `index` for keeps, on our device, and aligned to the `template` if there is one."""
         first, matrix = self.first, self._for_keeps(index)
-        if matrix.size != first.size:
+        smaller, larger = sorted([matrix.size, first.size])
+        if larger > smaller * (_SIZE_RANGE if self.sizes_may_differ else 1):
             raise InputError(
                 f"the matrices have mixed sizes: {matrix.name} has size {matrix.size}, "
                 f"but {first.name} has size {first.size}"

@@ -17,7 +17,7 @@ from probetrace.data.ensemble import Ensemble
 from probetrace.data.label_cache import LabelCache
 from probetrace.data.splits import spread
 from probetrace.estimators.baselines.colouring import colour_rows, colouring
-from probetrace.estimators.baselines.exact import exact_trace
+from probetrace.estimators.baselines.exact import exact_diagonal, exact_trace
 from probetrace.estimators.baselines.hutchinson import noise_average
 from probetrace.estimators.baselines.probing import natural_noise
 from probetrace.estimators.baselines.sampling import mean_of
@@ -67,6 +67,7 @@ class Labeller:
         self.pilot_solves = 0
         self._borrowed, self._counted = 0.0, set[tuple[str, str]]()
         self._colours: dict[int, np.ndarray] = {}
+        self._diagonals: dict[int, np.ndarray] = {}
         self._pilots: dict[Method, float] = {}
         on_first_rank(lambda: setattr(self, "cache", LabelCache(cache)))
         if rank():
@@ -117,6 +118,13 @@ class Labeller:
 
         ensemble.map(make or (lambda index: self.make(method, index)), missing, title, method.solves, on_group=keep)
         return [known[keys[index]] for index in indices]
+
+    def diagonals(self, indices: Sequence[int]) -> list[np.ndarray]:
+        """Exact ones. They are kept in memory only."""
+        missing = [index for index in indices if index not in self._diagonals]
+        found = self.ensemble.map(lambda index: exact_diagonal(self.operator(index)), missing, "labelling rows", 1000)
+        self._diagonals.update(zip(missing, found, strict=True))
+        return [self._diagonals[index] for index in indices]
 
     def make(self, method: Method, index: int, counter: int | None = None) -> Estimate:
         """One label, on this rank and without the cache. Its noise follows from `counter`, or else from the content."""

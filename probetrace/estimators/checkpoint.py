@@ -14,7 +14,7 @@ from torch.nn.utils.parametrize import type_before_parametrizations
 from probetrace.base.errors import InputError
 from probetrace.base.grid import Grid
 from probetrace.base.storage import write_atomically
-from probetrace.estimators import rivals  # noqa: F401 (it defines a kind that checkpoints name)
+from probetrace.estimators import rivals, walks  # noqa: F401 (they define kinds that checkpoints name)
 from probetrace.estimators.estimator import Estimator
 from probetrace.estimators.probes import ProbeModule
 from probetrace.formats.limits import require_memory
@@ -79,17 +79,7 @@ def load(path: str | Path, device: torch.device | str = "cpu") -> Any:
     if not isinstance(name, str) or name not in Estimator.kinds:
         raise InputError(f"{path} holds an estimator of the class {name}; define or import that class before loading")
     try:
-        state = content["state_dict"]
-        if any(each.numel() * each.element_size() > each.untyped_storage().nbytes() for each in state.values()):
-            raise ValueError("a tensor claims more values than are stored")
-        if "arguments" in content:
-            arguments, keywords = _unpacked(content["arguments"])
-            model = Estimator.kinds[name](*arguments, **keywords)
-        else:
-            model = _probes(content)
-        # The stored tensors' types count, and not those that the constructor chose.
-        model.load_state_dict(state, assign=True)
-        model.record = dict(content["record"])
+        model = _built(content)
         if not all(each.isfinite().all() for each in (*model.parameters(), model.bias, model.scale)):
             raise ValueError("the parameters or their bias are not finite")
     except (KeyError, TypeError, ValueError, RuntimeError, AttributeError) as failure:
@@ -97,6 +87,21 @@ def load(path: str | Path, device: torch.device | str = "cpu") -> Any:
     if content["format_version"] == 1:
         model._set(signature=model._signature())
     return model.to(device)
+
+
+def _built(content: dict[str, Any]) -> Estimator:
+    state = content["state_dict"]
+    if any(each.numel() * each.element_size() > each.untyped_storage().nbytes() for each in state.values()):
+        raise ValueError("a tensor claims more values than are stored")
+    if "arguments" in content:
+        arguments, keywords = _unpacked(content["arguments"])
+        model = Estimator.kinds[content["estimator"]](*arguments, **keywords)
+    else:
+        model = _probes(content)
+    # The stored tensors' types count, and not those that the constructor chose.
+    model.load_state_dict(state, assign=True)
+    model.record = dict(content["record"])
+    return model
 
 
 def _probes(content: dict[str, Any]) -> ProbeModule:
@@ -112,6 +117,8 @@ def _probes(content: dict[str, Any]) -> ProbeModule:
 def _packed(value: Any, kind: str) -> Any:
     if isinstance(value, Grid):
         return {_TAG: "grid", "value": asdict(value)}
+    if isinstance(value, Estimator):
+        return {_TAG: "estimator", "value": content_of(value)}
     if isinstance(value, np.ndarray):
         return {_TAG: "array", "value": torch.tensor(value.copy(), device="cpu")}
     if isinstance(value, dict):
@@ -129,7 +136,8 @@ def _packed(value: Any, kind: str) -> Any:
 
 def _unpacked(value: Any) -> Any:
     if isinstance(value, dict) and _TAG in value:
-        return Grid(**value["value"]) if value[_TAG] == "grid" else value["value"].numpy()
+        kind, stored = value[_TAG], value["value"]
+        return Grid(**stored) if kind == "grid" else _built(stored) if kind == "estimator" else stored.numpy()
     if isinstance(value, dict):
         return {key: _unpacked(item) for key, item in value.items()}
     return type(value)(map(_unpacked, value)) if isinstance(value, list | tuple) else value

@@ -37,8 +37,12 @@ _CALIBRATION: dict[str, Any] = {
     "ratios": [],
     # A sample of the parameters that were calibrated.
     "signature": [],
+    # For an estimator that is `size_free`: the mean, least and largest L of calibration. Its figures are for the mean.
+    "sizes": [],
 }
 _SAMPLED_WEIGHTS = 251
+# A bias that grows in proportion to L is trusted so far beyond the sizes of calibration.
+_SIZE_MARGIN = 1.2
 
 
 class Reading(NamedTuple):
@@ -46,12 +50,15 @@ class Reading(NamedTuple):
 
     terms: np.ndarray
     cost: Cost
+    size: int = 0
+    #: What the terms were made from, if calibration fits that too.
+    features: Any = None
 
 
-def reading_of(terms: Tensor, cost: Cost) -> Reading:
+def reading_of(terms: Tensor, cost: Cost, size: int = 0) -> Reading:
     values = terms.to("cpu", torch.promote_types(terms.dtype, torch.float64)).numpy().reshape(-1)
     cost.slack += torch.finfo(terms.dtype).eps * sum(map(abs, values.tolist()))
-    return Reading(values, cost)
+    return Reading(values, cost, size)
 
 
 def growth_of(values: Any, growth: Any) -> Any:
@@ -80,6 +87,8 @@ class Estimator(nn.Module):
     needs_gauge: ClassVar[bool] = True
     #: L, if it takes matrices of one size only.
     size: int | None = None
+    #: Whether its terms are sums over rows. The bias then grows as L, and the error bar as its root.
+    size_free: bool = False
     bias: Tensor
     scale: Tensor
     error: Tensor
@@ -90,6 +99,7 @@ class Estimator(nn.Module):
     growth: Tensor
     ratios: Tensor
     signature: Tensor
+    sizes: Tensor
     _arguments: tuple[tuple, dict[str, Any]]
 
     def __init_subclass__(cls) -> None:
@@ -138,8 +148,10 @@ class Estimator(nn.Module):
         """
         self._warn_if_extrapolated()
         with own_precision():
-            total = self.terms(self._operator(operator)).sum()
-        value = self.scale * total + self.bias
+            operator = self._operator(operator)
+            total = self.terms(operator).sum()
+        self._warn_if_resized(operator.size)
+        value = self.scale * total + self.bias * self._volume(operator.size)
         value = value.to(total.dtype.to_complex() if value.is_complex() else total.dtype)
         return value.real if self.real_trace else value
 
@@ -160,8 +172,10 @@ class Estimator(nn.Module):
             SolverError: If a solve fails.
         """
         start = time.perf_counter()
-        found = self._concluded(self._read(operator, seed))
-        self._warn_about(found)
+        reading = self._read(operator, seed)
+        found = self._concluded(reading)
+        if not self._warn_if_resized(reading.size):
+            self._warn_about(found)
         return replace(found, seconds=time.perf_counter() - start)
 
     def _operator(self, source: Any) -> Operator:
@@ -169,20 +183,31 @@ class Estimator(nn.Module):
 
     def _read(self, operator: Any, seed: int | None = None) -> Reading:
         with torch.no_grad(), own_precision(), metered() as cost:
-            terms = plain(self.terms(self._operator(operator).fixed()))
-        return reading_of(terms, cost)
+            operator = self._operator(operator)
+            terms = plain(self.terms(operator.fixed()))
+        return reading_of(terms, cost, operator.size)
+
+    def _volume(self, size: int) -> float:
+        """L over the mean L of calibration."""
+        return size / float(self.sizes[0]) if self.size_free and len(self.sizes) else 1.0
+
+    def _is_resized(self, size: int) -> bool:
+        if not (self.size_free and len(self.sizes)):
+            return False
+        _, least, largest = self.sizes.tolist()
+        return not least / _SIZE_MARGIN <= size <= largest * _SIZE_MARGIN
 
     def _concluded(self, reading: Reading) -> Estimate:
         # As plain numbers, since each step on a small tensor costs as much as a small solve.
-        (terms, cost), buffers = reading, cast(dict[str, Tensor], self._buffers)
+        cost, volume, buffers = reading.cost, self._volume(reading.size), cast(dict[str, Tensor], self._buffers)
         known: dict[str, Any] = {name: buffers[name].tolist() for name in _CALIBRATION if name != "signature"}
-        features = terms.tolist()
+        features = [each / volume for each in reading.terms.tolist()]
         features.append(sum(features))
         value = known["scale"] * features[-1] + known["bias"]
         value = value.real if known["real_trace"] else value
-        bar = known["error"] * growth_of(value, known["growth"])
-        inexactness = abs(known["scale"]) * (cost.slack + self._drift() * sum(map(abs, features[:-1])))
-        familiar = all(
+        value, bar = value * volume, known["error"] * growth_of(value, known["growth"]) * math.sqrt(volume)
+        inexactness = abs(known["scale"]) * (cost.slack + self._drift() * volume * sum(map(abs, features[:-1])))
+        familiar = not self._is_resized(reading.size) and all(
             abs(each - mean) <= reach
             for each, mean, reach in zip(features, known["typical"], known["reach"], strict=False)
         )
@@ -206,6 +231,20 @@ class Estimator(nn.Module):
         else:
             return
         warnings.warn(message, ProbetraceWarning, stacklevel=3)
+
+    def _warn_if_resized(self, size: int) -> bool:
+        if resized := self._is_resized(size):
+            warnings.warn(
+                f"this model was calibrated on matrices of about {float(self.sizes[0]):.0f} rows, so at other sizes "
+                "its bias is extrapolated and its error bar does not hold; measure it: calibrate(model, operators)",
+                ProbetraceWarning,
+                stacklevel=3,
+            )
+        return resized
+
+    def _describe(self) -> str:
+        """Its name in a verdict."""
+        return type(self).__name__
 
     def _warn_if_extrapolated(self) -> None:
         if self.extrapolated:

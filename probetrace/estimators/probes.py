@@ -170,6 +170,9 @@ class ProbeModule(Estimator):
         tiled.record = copy.deepcopy(self.record)
         return tiled
 
+    def _describe(self) -> str:
+        return "learned probes"
+
     def extra_repr(self) -> str:
         return (
             f"{len(self.probes)} probes of length {self.size}, {self.probes.dtype}, error bar {self.error.item():.3g}"

@@ -63,7 +63,7 @@ class Baseline(Estimator):
         return torch.tensor(np.array([self._run(operator, None).value]), device=self.error.device)
 
     def estimate(self, operator: Any, *, seed: int | None = None) -> Estimate:
-        if self.error.isnan() and self.method != "constant":
+        if self.method == "exact" or (self.error.isnan() and self.method != "constant"):
             return self._run(operator, seed)
         return super().estimate(operator, seed=seed)
 
@@ -71,6 +71,9 @@ class Baseline(Estimator):
         found = self._run(operator, seed)
         slack = 0.0 if found.scatter is None else found.scatter.slack
         return Reading(np.array([found.value]), Cost(found.solves, found.products, seconds=found.seconds, slack=slack))
+
+    def _describe(self) -> str:
+        return {"exact": "exact trace", "constant": "constant guess"}.get(self.method, self.method)
 
     def extra_repr(self) -> str:
         return f"{self.method}, {self.solves} solves"

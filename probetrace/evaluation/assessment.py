@@ -58,11 +58,10 @@ class Assessment:
 
     def __init__(self, model: Estimator, labeller: Labeller, splits: Splits, seed: int = 0) -> None:
         self.model, self.splits, self.method = model, splits, Method(**model.record["references"])
-        template = model.template if isinstance(model, ProbeModule) else None
+        template = next((each.template for each in model.modules() if isinstance(each, ProbeModule)), None)
         self.comparison = comparison = Comparison(labeller, splits, self.method, template, seed)
-        name = "learned probes" if isinstance(model, ProbeModule) else type(model).__name__
         self.learned, self.estimates, self.evidence = comparison.judge(
-            name, model, readings_of(model, labeller, splits.test)
+            model._describe(), model, readings_of(model, labeller, splits.test)
         )
         self.baselines = [comparison.constant(), *comparison.at(max(self.learned.solves, 1))]
         self.exact = comparison.exact()

@@ -11,11 +11,17 @@ from scipy import stats
 
 from probetrace.base.errors import InputError, ProbetraceWarning
 from probetrace.data.labels import values_of
+from probetrace.estimators.baselines.exact import exact_trace
+from probetrace.estimators.baselines.probing import require_count
 from probetrace.estimators.estimate import Estimate, Scatter
 from probetrace.estimators.estimator import Estimator, Reading, growth_of
-from probetrace.evaluation.error_bars import effective_count, error_bar, fitted_growth
+from probetrace.estimators.walks import WalkModule
+from probetrace.evaluation.error_bars import carried_bar, effective_count, error_bar, fitted_growth
+from probetrace.evaluation.references import measured
+from probetrace.evaluation.weights import fit_weights
 
-_FALSE_FLAGS, _WIDEST_REACH = 1e-7, 30
+_FALSE_FLAGS, _WIDEST_REACH, _FEW = 1e-7, 30, 5
+_NOT_FINITE = "calibration met a trace or an estimate that is NaN or infinite"
 
 
 class Evidence(NamedTuple):
@@ -27,17 +33,25 @@ class Evidence(NamedTuple):
 
 
 def calibrate(
-    model: Estimator, operators: Iterable[Any], references: Sequence[Estimate | float | complex], *, scale: bool = False
+    model: Estimator,
+    operators: Iterable[Any],
+    references: Sequence[Estimate | float | complex] | None = None,
+    *,
+    scale: bool = False,
+    solves: int = 4096,
 ) -> None:
     """Set a model's bias to the mean of (trace - estimate), and its error bar to their spread.
 
-    The bar allows for the uncertainty of the bias, for noise in the references and for a small set.
+    The bar allows for the uncertainty of the bias, for noise in the references and for a small set. A `WalkModule`'s
+    weights are fitted too. To use one at a new size, calibrate it there: a few matrices will do, or even one.
 
     Args:
         model: Any `Estimator`. It is changed in place.
         operators: Two or more operators that training did not see, such as `inverse(M)`. A repeat counts once.
-        references: Their exact or unbiased traces. Give noisy ones as `Estimate`s, each made with its own seed.
+        references: Their exact or unbiased traces. Give noisy ones as `Estimate`s, each made with its own seed. By
+            default they are made here: exactly, or by colouring where that is quicker and the model has a bar already.
         scale: Whether to fit a factor too, or no correction at all, where that predicts a left-out trace better.
+        solves: The most that a colouring may take for one operator.
 
     Raises:
         InputError: If they are too few, differ in number, or are not finite.
@@ -48,8 +62,16 @@ def calibrate(
     >>> model.bias.item()
     5.0
     """
+    if references is None:
+        require_count("solves", solves)
+        operators = [model._operator(each).fixed() for each in operators]
+        readings = [model._read(each) for each in operators]
+        bar = float(model.error) * math.sqrt(model._volume(readings[0].size)) if readings else math.nan
+        references = measured(operators, bar / 2, solves) if 0 < bar < math.inf else list(map(exact_trace, operators))
+    else:
+        readings = [model._read(each) for each in operators]
     known = [each if isinstance(each, Estimate) else Estimate(complex(each), 0.0, 0) for each in references]
-    calibrate_from(model, [model._read(operator) for operator in operators], known, scale=scale)
+    calibrate_from(model, readings, known, scale=scale)
 
 
 def calibrate_from(
@@ -60,33 +82,47 @@ def calibrate_from(
     scale: bool = False,
     correlation: float = 0.0,
 ) -> Evidence:
-    if len(references) < 2 or len(readings) != len(references):
+    resized = bool(readings) and all(model._is_resized(each.size) for each in readings) and bool(model.error.isfinite())
+    if len(references) < 2 - resized or len(readings) != len(references):
         raise InputError(
             f"calibration needs 2 or more operators, each with a reference, not {len(readings)} and {len(references)}"
         )
-    pairs = {
-        (each.terms.tobytes(), known.value): (each.terms, known)
-        for each, known in zip(readings, references, strict=True)
-    }
-    terms, references = np.array([each for each, _ in pairs.values()]), [each for _, each in pairs.values()]
-    totals = terms.sum(axis=1)
-    real = bool(model.real_trace) or not (np.iscomplexobj(terms) or (scale and values_of(references, False).imag.any()))
-    sums, traces = totals.real if real else totals, values_of(references, real)
-    if not np.isfinite(traces - sums).all():
-        raise InputError("calibration met a trace or an estimate that is NaN or infinite")
-    factor, bias, left_out = min(_fits(sums, traces, scale), key=lambda fit: float(np.sum(abs(fit[2]) ** 2)))
+    pairs = {(pair[0].terms.tobytes(), pair[1].value): pair for pair in zip(readings, references, strict=True)}
+    readings, references = [each for each, _ in pairs.values()], [each for _, each in pairs.values()]
+    is_complex = any(np.iscomplexobj(each.terms) for each in readings)
+    real = bool(model.real_trace) or not (is_complex or (scale and values_of(references, False).imag.any()))
+    traces = values_of(references, real)
+    if not np.isfinite(traces).all():
+        raise InputError(_NOT_FINITE)
+    if isinstance(model, WalkModule):
+        readings, owed = fit_weights(model, readings, traces)
+        traces = traces + owed
 
-    features = np.column_stack([terms, totals])
-    distances = abs(features - features.mean(axis=0))
-    sigmas = min(stats.t.isf(_FALSE_FLAGS, max(len(terms) - 1, 1)), _WIDEST_REACH)
-    spreads = np.sqrt(np.sum(distances**2, axis=0) / max(len(terms) - 1, 1))
-    # The largest distance covers heavy tails, and the last term one that hardly varies.
-    reach = np.maximum(sigmas * spreads, 2 * distances.max(axis=0)) + 1e-5 * abs(features).mean()
-    model._set(scale=factor, bias=bias, typical=features.mean(axis=0), reach=reach)
-    model._set(extrapolated=False, signature=model._signature())
-    evidence = Evidence(factor * sums + bias, left_out, references)
-    set_error_bar(model, evidence, correlation)
+    sizes = np.array([each.size if model.size_free else 1 for each in readings], float)
+    volume, shares = model._volume(int(sizes.mean())), sizes / sizes.mean()
+    terms = np.array([each.terms for each in readings]) / shares[:, None]
+    totals, traces = terms.sum(axis=1), traces / shares
+    sums = totals.real if real else totals
+    if not np.isfinite(sums).all():
+        raise InputError(_NOT_FINITE)
+    factor, bias, left_out = min(_fits(sums, traces, scale), key=lambda fit: float(np.sum(abs(fit[2]) ** 2)))
+    typical, reach = _familiar_range(np.column_stack([terms, totals]))
+    if resized and len(readings) < _FEW:
+        reach = np.maximum(reach, volume * model.reach.cpu().numpy())
+    expected = float(model.error) * math.sqrt(volume) if resized else None
+    model._set(scale=factor, bias=bias, typical=typical, reach=reach, extrapolated=False, signature=model._signature())
+    model._set(sizes=[sizes.mean(), sizes.min(), sizes.max()] if model.size_free else [])
+    evidence = Evidence(factor * sums + bias, left_out * np.sqrt(shares), references)
+    set_error_bar(model, evidence, correlation, expected)
     return evidence
+
+
+def _familiar_range(features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    distances, freedom = abs(features - features.mean(axis=0)), max(len(features) - 1, 1)
+    sigmas = min(stats.t.isf(_FALSE_FLAGS, freedom), _WIDEST_REACH)
+    spreads = np.sqrt(np.sum(distances**2, axis=0) / freedom)
+    # The largest distance covers heavy tails, and the last term one that hardly varies.
+    return features.mean(axis=0), np.maximum(sigmas * spreads, 2 * distances.max(axis=0)) + 1e-5 * abs(features).mean()
 
 
 def _fits(sums: np.ndarray, traces: np.ndarray, scale: bool) -> list[tuple[Any, Any, np.ndarray]]:
@@ -104,13 +140,14 @@ def _fits(sums: np.ndarray, traces: np.ndarray, scale: bool) -> list[tuple[Any, 
     return fits
 
 
-def set_error_bar(model: Estimator, evidence: Evidence, correlation: float) -> None:
+def set_error_bar(model: Estimator, evidence: Evidence, correlation: float, expected: float | None = None) -> None:
+    """`expected` is the bar that an earlier calibration at another size predicts."""
     values, deviations, references = evidence
     growth = fitted_growth(values, deviations)
     shape = growth_of(values, growth)
     own, shared = reference_noise(references, real=not np.iscomplexobj(deviations))
-    bar = error_bar(deviations / shape, float(np.mean(own / shape**2)), effective_count(len(values), correlation))
-    bar = math.hypot(bar, shared)
+    figures = deviations / shape, float(np.mean(own / shape**2)), effective_count(len(values), correlation)
+    bar = math.hypot(error_bar(*figures) if expected is None else carried_bar(*figures, expected), shared)
     if math.isinf(bar):
         message = (
             f"the {len(values)} calibration matrices are worth fewer than 2 independent ones, so there is no honest"

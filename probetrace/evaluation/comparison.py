@@ -18,6 +18,7 @@ from probetrace.estimators.estimate import Estimate
 from probetrace.estimators.estimator import Estimator, Reading
 from probetrace.estimators.probes import ProbeModule
 from probetrace.estimators.rivals import Baseline
+from probetrace.estimators.walks import WalkModule
 from probetrace.evaluation.calibration import Evidence, calibrate_from, reference_noise
 from probetrace.evaluation.colourings import ColouringSearch, fixed_signs
 from probetrace.evaluation.timing import Stopwatch
@@ -62,7 +63,7 @@ def readings_of(model: Estimator, labeller: Labeller, indices: Sequence[int]) ->
 
 def is_ours(model: Estimator) -> bool:
     """Only these are known to be safe on several threads."""
-    return type(model) in (ProbeModule, Baseline)
+    return type(model) in (ProbeModule, Baseline, WalkModule)
 
 
 class Comparison:

@@ -47,6 +47,13 @@ def error_bar(deviations: np.ndarray, noise: float, independent: float) -> float
     return float(max(needs))
 
 
+def carried_bar(deviations: np.ndarray, noise: float, independent: float, expected: float) -> float:
+    """At a new size. Many small matrices have set a floor, so the few large ones need no allowance for bad luck."""
+    floor = math.sqrt(expected**2 * (1 + 1 / independent) + noise / independent)
+    seen = math.sqrt(max(float(np.mean(abs(deviations) ** 2)) - noise * (1 - 1 / independent), 0))
+    return max(floor, seen * float(stats.t.ppf(_ONE_SIGMA, max(independent - 1, 1))))
+
+
 def fitted_growth(values: np.ndarray, deviations: np.ndarray) -> np.ndarray:
     """The arguments of `growth_of`, for a bar that is constant, or grows with the distance from some centre."""
     sizes, spread = abs(deviations), float(values.std())

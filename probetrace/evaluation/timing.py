@@ -13,8 +13,8 @@ from probetrace.data.splits import spread
 from probetrace.estimators.baselines.exact import exact_trace
 from probetrace.estimators.estimator import Estimator
 from probetrace.linalg.diagonal import exact_seconds
-from probetrace.linalg.inverse import Inverse
-from probetrace.linalg.operators import Operator, Wrapper
+from probetrace.linalg.inverse import inverse_within
+from probetrace.linalg.operators import Operator
 from probetrace.linalg.solvers.auto import Auto
 
 # Timing stops after so many matrices or, from the second on, after so many seconds.
@@ -47,11 +47,10 @@ class Stopwatch:
 
     def choice(self, model: Estimator) -> str | None:
         """The solver that the model gets as the ensemble is configured, and why."""
-        inner = operator = self.ensemble.operator(self.sample[0], self.targets[0])
+        operator = self.ensemble.operator(self.sample[0], self.targets[0])
         model._read(operator, 0)
-        while isinstance(inner, Wrapper) and not isinstance(inner, Inverse):
-            inner = inner.inner
-        return inner.choice if isinstance(inner, Inverse) and inner.system().choice else None
+        inner = inverse_within(operator)
+        return inner.choice if inner is not None and inner.system().choice else None
 
     def _least(self, work: Callable[[Operator], Any]) -> float:
         """The quickest solver's median. The lower of two middles, since the first run may compile a kernel."""

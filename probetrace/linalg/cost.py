@@ -23,11 +23,12 @@ class Cost:
     seconds: float = 0.0
     slack: float = 0.0
     wants_slack: bool = True
+    of_inverse: bool = False
 
     @property
     def applications(self) -> int:
         """Of the operator whose trace is wanted: solves for an inverse, and products for any other."""
-        return self.solves or self.products
+        return self.solves if self.of_inverse else self.solves or self.products
 
 
 _open: ContextVar[tuple[Cost, ...]] = ContextVar("meters", default=())

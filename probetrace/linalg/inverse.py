@@ -141,6 +141,13 @@ class InverseOfEntries(NamedTuple):
         return self.inverse.fixed(self.matrix.holding(self.entries, values))
 
 
+def inverse_within(operator: Operator) -> Inverse | None:
+    """The inverse that an operator is, or is built around."""
+    while isinstance(operator, Wrapper) and not isinstance(operator, Inverse):
+        operator = operator.inner
+    return operator if isinstance(operator, Inverse) else None
+
+
 def inverted(matrix: Operator, solver: Solver) -> Inverse:
     """The one way to an inverse."""
     return Inverse(matrix, solver, double=solver.tolerance(matrix.dtype) < _SINGLE_REACH)

@@ -111,13 +111,13 @@ def block_diagonal(operators: Sequence[SparseOperator]) -> Tensor:
 
 
 @cache
-def _silence_beta_notice() -> None:
+def silence_beta_notice() -> None:
     """torch warns once in a process that CSR is in beta, so one unseen warning spares users the rest."""
     with warnings.catch_warnings(action="ignore"):
         torch.ones(1, 1, device="cpu").to_sparse_csr()
 
 
 def torch_csr(csr: sp.csr_matrix, device: torch.device) -> Tensor:
-    _silence_beta_notice()
+    silence_beta_notice()
     rows, columns, values = (torch.tensor(part, device=device) for part in (csr.indptr, csr.indices, csr.data))
     return torch.sparse_csr_tensor(rows, columns, values, csr.shape, device=device, check_invariants=False)

@@ -97,6 +97,15 @@ def _check_together(settings: Settings) -> None:
         raise SettingError("training.images", "needs training.symmetries: true")
     if settings.probes.align and (training.symmetries or settings.probes.cell):
         raise SettingError("probes.align", "cannot be combined with training.symmetries or probes.cell; remove one")
+    if (walks := settings.walks) is not None:
+        if settings.plan is not None or settings.target != "inverse":
+            raise SettingError("walks", "needs target: inverse, and cannot be combined with a plan, which chooses them")
+        if walks.degree and not walks.probes:
+            raise SettingError("walks.degree", "needs walks.probes: true, since moments are taken of probes")
+        if walks.probes and not (walks.solve or walks.degree):
+            raise SettingError("walks.solve", "is false, so the probes need a walks.degree above 0")
+        if walks.horizon and walks.order < 2:
+            raise SettingError("walks.horizon", "needs a walks.order of at least 2")
     if settings.labels.error is not None and settings.labels.estimator != "auto":
         raise SettingError("labels.error", "needs labels.estimator: auto")
 

@@ -18,6 +18,23 @@ class Probes:
 
 
 @dataclass
+class Walks:
+    order: Natural = 6
+    probes: bool = True
+    degree: Natural = 0
+    solve: bool = True
+    horizon: Natural = 0
+    block: Count | None = None
+
+
+@dataclass
+class Plan:
+    error: Positive | None = None
+    solve_seconds: Positive | None = None
+    seconds: Positive = 120.0
+
+
+@dataclass
 class Labels:
     estimator: Literal["hutchinson", "colouring", "exact", "auto"] = "hutchinson"
     vectors: Count = 800
@@ -89,6 +106,8 @@ class Settings:
     device: Device = "auto"
     geometry: Geometry | None = None
     probes: Probes = field(default_factory=Probes)
+    walks: Walks | None = None
+    plan: Plan | None = None
     labels: Labels = field(default_factory=Labels)
     pool: Pool = field(default_factory=Pool)
     training: Training = field(default_factory=Training)

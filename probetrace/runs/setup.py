@@ -21,13 +21,16 @@ from probetrace.data.symmetry import SymmetryTable
 from probetrace.estimators.alignment import learn_template
 from probetrace.estimators.estimator import Estimator
 from probetrace.estimators.probes import ProbeModule
+from probetrace.estimators.walks import WalkModule
 from probetrace.formats.limits import require_memory
+from probetrace.linalg.walks.splitting import site_block
 from probetrace.runs.binding import match_name
 from probetrace.runs.catalogue import start_checkpoint, symmetries_of
 from probetrace.runs.config import as_mapping
 from probetrace.runs.optimizers import learner_options
 from probetrace.runs.settings import Settings
 from probetrace.training import TraceData, TraceLearner, start
+from probetrace.training.joint import trains_jointly
 from probetrace.training.loop import Loop
 from probetrace.training.pool import Pool, kronecker
 from probetrace.training.progress import Progress, set_weights
@@ -67,7 +70,8 @@ class Setup:
         if training.symmetries:
             self.data.stream.symmetries = self._symmetry_table()
             self.data.stream.images = training.images if self.data.stream.symmetries is not None else 1
-        self.model = (self._probes(resumed) if given is None else given).to(ensemble.device)
+        self.model = (self._model(resumed) if given is None else given).to(ensemble.device)
+        self.data._start(self.model)
         self.learner = TraceLearner(self.model, centred=training.centred, **learner_options(settings))
         period = training.validate_every or max(math.ceil(training.updates / _VALIDATIONS), 1)
         self.loop = Loop(self.learner, self.data, self.progress, training.updates, period, training.patience)
@@ -77,7 +81,8 @@ class Setup:
 
     def _pool(self, labeller: Labeller, splits: Splits) -> Pool:
         settings, ensemble, ours = self.settings, labeller.ensemble, self.given is None
-        copies = ensemble.grid.copies if ours and ensemble.grid is not None else 1
+        plain = settings.walks is None if ours else is_plain_probes(self.given)
+        copies = ensemble.grid.copies if ours and plain and ensemble.grid is not None else 1
         if settings.probes.count % copies:
             raise SettingError("probes.count", f"must be a multiple of {copies}, since probes treat colours alike")
         dense = False if settings.pool.dense is None and settings.training.batch == 1 else settings.pool.dense
@@ -85,12 +90,19 @@ class Setup:
             labeller,
             splits,
             labeller.choose(settings.labels.estimator, settings.labels.vectors, settings.labels.error, splits.pool),
-            dense=dense if self.given is None or is_plain_probes(self.given) else False,
+            dense=dense if plain else False,
             memory_gb=settings.pool.memory_gb,
             single=settings.training.precision == "single",
             copies=copies,
-            template=_template(ensemble, splits) if ours and settings.probes.align else None,
+            template=_template(ensemble, splits) if ours and settings.probes.align and has_probes(settings) else None,
         )
+
+    def _model(self, resumed: bool) -> Estimator:
+        if self.settings.walks is None:
+            return self._probes(resumed)
+        # Beside a network the probes are not trained, so they are found again as they were.
+        probes = self._probes(resumed and not self.settings.walks.horizon) if has_probes(self.settings) else None
+        return walk_module(self.settings.walks, probes, self.pool.ensemble)
 
     def _probes(self, resumed: bool) -> ProbeModule:
         settings, pool = self.settings, self.pool
@@ -109,7 +121,12 @@ class Setup:
 
     def _symmetry_table(self) -> SymmetryTable | None:
         ensemble, generators = self.pool.ensemble, symmetries_of(self.settings, self.pool.ensemble)
-        if not generators or (self.given is not None and not is_plain_probes(self.given)):
+        is_probing = (
+            has_probes(self.settings)
+            if self.given is None
+            else is_plain_probes(self.given) or trains_jointly(self.given)
+        )
+        if not generators or not is_probing:
             cause = "they apply to probes only" if generators else "neither the ensemble nor a geometry declares any"
             raise SettingError("training.symmetries", f"is true, but {cause}")
         if self.settings.geometry is not None or not ensemble.proven_symmetries:
@@ -128,10 +145,11 @@ class Setup:
         if self.settings.training.keep_best and progress.best_weights is not None:
             set_weights(model, progress.best_weights)
             kept_update = progress.history[progress.best_validation][0]
-        if self.given is None:
-            identity = torch.eye(pool.copies, dtype=torch.float64, device="cpu")
-            probes = kronecker(model.probes.detach().cpu(), identity)
-            model = ProbeModule(probes, grid=pool.ensemble.grid, cell=self.settings.probes.cell, template=pool.template)
+        if self.given is None and self.settings.walks is None:
+            model = self._untied(model)
+        elif self.given is None and model.probes is not None:
+            trained, model = model, walk_module(self.settings.walks, self._untied(model.probes), pool.ensemble)
+            model.weights, model.steepest, model.network = trained.weights, trained.steepest, trained.network
         model.real_trace.fill_(pool.labeller.real_trace)
         picked, validated = int(pool.seen.sum()), len(pool.splits.validation)
         solves = picked * pool.first_use_solves(pool.method) + validated * pool.first_use_solves(self.validation_method)
@@ -150,6 +168,21 @@ class Setup:
             "lacking_symmetries": self.lacking,
         }
         return model.to(pool.ensemble.device)
+
+    def _untied(self, module: ProbeModule) -> ProbeModule:
+        pool = self.pool
+        probes = kronecker(module.probes.detach().cpu(), torch.eye(pool.copies, dtype=torch.float64, device="cpu"))
+        return ProbeModule(probes, grid=pool.ensemble.grid, cell=self.settings.probes.cell, template=pool.template)
+
+
+def has_probes(settings: Settings) -> bool:
+    return settings.walks is None or settings.walks.probes
+
+
+def walk_module(walks: Any, probes: ProbeModule | None, ensemble: Ensemble) -> WalkModule:
+    entries = None if walks.block else ensemble.first.matrix()
+    block = walks.block or (1 if entries is None else site_block(entries))
+    return WalkModule(walks.order, probes, degree=walks.degree, solve=walks.solve, horizon=walks.horizon, block=block)
 
 
 def _template(ensemble: Ensemble, splits: Splits) -> sp.csr_matrix | None:

@@ -12,6 +12,7 @@ from torch.utils.tensorboard import SummaryWriter
 from probetrace.base import distributed, interrupts
 from probetrace.base.grid import Grid
 from probetrace.base.storage import write_atomically
+from probetrace.estimators.probes import ProbeModule
 from probetrace.training.progress import Progress, weights_of
 
 _WIDEST_PICTURE = 512
@@ -69,8 +70,8 @@ class Monitor(pl.Callback):
         )
         if np.isfinite(learner.deviations).all():
             self.writer.add_histogram("held_out/deviations", learner.deviations.real, updates, bins=20)
-            if hasattr(learner.model, "probes"):
-                picture = probe_picture(learner.model.probes.detach().cpu().numpy().real, learner.data.stream.pool.grid)
+            for module in (each for each in learner.model.modules() if isinstance(each, ProbeModule)):
+                picture = probe_picture(module.probes.detach().cpu().numpy().real, learner.data.stream.pool.grid)
                 self.writer.add_image("probes", picture, updates, dataformats="HWC")
 
     def _write(self, scalars: dict[str, Any]) -> None:

@@ -12,10 +12,13 @@ from probetrace.data.user import as_ensemble
 from probetrace.estimators.baselines.probing import require_count
 from probetrace.estimators.estimator import Estimator
 from probetrace.estimators.target import Target, TargetKind
+from probetrace.estimators.walks import WalkModule
 from probetrace.evaluation.assessment import calibrate_on
 from probetrace.training.dataset import Batch, PoolDataset
+from probetrace.training.joint import start_weights
 from probetrace.training.pool import Pool
 from probetrace.training.residuals import is_plain_probes
+from probetrace.training.rows import RowDataset, learns_rows
 
 
 class TraceData(pl.LightningDataModule):
@@ -64,6 +67,7 @@ class TraceData(pl.LightningDataModule):
         self.fused = True
         self.reference_error: float | None = None
         self._blocks: dict[str, Batch] = {}
+        self._started: Any = None
 
     def setup(self, stage: str | None = None) -> None:
         model = None if self.trainer is None else getattr(self.trainer.lightning_module, "model", None)
@@ -72,14 +76,29 @@ class TraceData(pl.LightningDataModule):
         elif self.stream.pool.dense and model is not None and not is_plain_probes(model):
             # Stored inverses serve for probes only.
             self.stream, self._blocks = PoolDataset(self._pool(model), self.batch, self.seed, self.chunk), {}
+        self._start(model)
         if self.trainer is not None and not self.is_prepared:
             interval = self.trainer.val_check_interval
             steps = interval if isinstance(interval, int) and self.trainer.check_val_every_n_epoch else 1
             self.stream.epoch = -(-100 // steps) * steps * (self.chunk or 1)
 
+    def _start(self, model: Any) -> None:
+        """What a `WalkModule` needs from the pool before its first update."""
+        if model is None or model is self._started:
+            return
+        self._started, pool = model, self.stream.pool
+        if learns_rows(model):
+            self.stream, self.chunk = RowDataset(pool, model, self.seed), None
+            return
+        if isinstance(self.stream, RowDataset):
+            self.stream = PoolDataset(pool, self.batch, self.seed)
+        if isinstance(model, WalkModule):
+            start_weights(model, pool)
+
     def _pool(self, model: Any) -> Pool:
         if self.trainer is not None:
             self.ensemble.device = self.trainer.strategy.root_device
+        self.ensemble.sizes_may_differ = getattr(model, "size_free", False)
         splits, plain = split(self.ensemble), model is not None and is_plain_probes(model)
         cache = None if self.cache is None else Path(self.cache).expanduser()
         labeller = Labeller(self.ensemble, self.target, cache, self.seed, len(model.probes) if plain else 8)

@@ -14,7 +14,9 @@ from probetrace.estimators.estimator import Estimator
 from probetrace.training.chunks import run_chunk
 from probetrace.training.dataset import Batch, Chunk
 from probetrace.training.descent import Descent
+from probetrace.training.joint import JointResiduals, trains_jointly
 from probetrace.training.residuals import Residuals, deviations_of
+from probetrace.training.rows import RowResiduals, learns_rows
 from probetrace.training.schedules import Factor, inverse_time
 
 _PAPERS_SCHEDULE = inverse_time(0)
@@ -27,7 +29,8 @@ class TraceLearner(pl.LightningModule):
     trace - estimate) and `validation/bias`. The model is calibrated when training ends, and in each checkpoint.
 
     Args:
-        model: A `ProbeModule`, or any other `Estimator` with parameters.
+        model: A `ProbeModule`, a `WalkModule`, or any other `Estimator` with parameters. A `WalkModule`'s network
+            learns from single rows of exact diagonals, best with Adam at a rate of 0.01.
         lr: SGD's rate. By default it is the median of the rates that minimise the loss in the first updates.
         momentum: SGD's. The step is rate x gradient + momentum x the step before.
         schedule: The factor on the rate in update t = 1, 2, ... By default it is 1 / (1 + 1e-5 t).
@@ -86,7 +89,10 @@ class TraceLearner(pl.LightningModule):
         Returns:
             A differentiable scalar.
         """
-        self.residuals = Residuals(self.model, batch, batch.samples > 1 if self.centred is None else self.centred)
+        kind: Any = (
+            RowResiduals if learns_rows(self.model) else JointResiduals if trains_jointly(self.model) else Residuals
+        )
+        self.residuals = kind(self.model, batch, batch.samples > 1 if self.centred is None else self.centred)
         loss = self.residuals.values.abs().square().sum() / batch.samples
         self.descent.watch(float(batch.total(loss)), batch)
         # Lightning averages the ranks' gradients, and their parts of a shared batch must add up.

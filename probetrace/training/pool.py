@@ -1,8 +1,9 @@
 """The matrices that training draws from, kept ready within a memory budget."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -90,6 +91,7 @@ class Pool:
         matrix_bytes = 4096 + (entries * _BYTES_PER_ENTRY or self.size * _BYTES_PER_ROW)
         self._room = held if self.dense else int(memory_gb * 1e9 // matrix_bytes)
         self._kept: dict[int, Operator] = {}
+        self._notes: dict[Hashable, Any] = {}
         # What memory is left holds factors. They go by place in the pool, so that a resumed run solves in the same way.
         spare = 0 if self.dense else memory_gb * 1e9 - held * matrix_bytes
         factored = (
@@ -110,6 +112,13 @@ class Pool:
         if len(self._kept) < self._room:
             self._kept[index] = matrix
         return self._solved(matrix)
+
+    def remembered(self, key: Hashable, make: Callable[[], Any]) -> Any:
+        """Something of about a matrix's size that follows from one. It is kept for as many as the matrices are."""
+        found = self._notes.get(key) or make()
+        if len(self._notes) < self._room:
+            self._notes[key] = found
+        return found
 
     def labels(self, method: Method, indices: Sequence[int], title: str | None = None) -> list[Estimate]:
         from_inverse = self.dense and method == self.labeller.exact

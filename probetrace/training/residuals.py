@@ -24,7 +24,7 @@ def as_real(values: Tensor) -> Tensor:
     return torch.view_as_real(values.resolve_conj()) if values.is_complex() else values[..., None]
 
 
-def is_plain_probes(model: Estimator) -> bool:
+def is_plain_probes(model: Any) -> bool:
     """Whether the estimate is a quadratic form in the model's one parameter, and nothing else."""
     if not isinstance(model, ProbeModule) or type_before_parametrizations(model) is not ProbeModule:
         return False
@@ -40,7 +40,10 @@ class Residuals:
     """`values` has a row for each of this rank's samples, with the real and any imaginary part."""
 
     def __init__(self, model: Estimator, batch: Batch, centred: bool) -> None:
-        self.model, self.batch, self.centred, self.plain = model, batch, centred, is_plain_probes(model)
+        self.model, self.batch, self.centred = model, batch, centred
+        #: The probes whose slopes follow from adjoint solves, if there are any.
+        self.probing: Any = self._probing()
+        self.plain = is_plain_probes(self.probing)
         self.weights = [each for each in model.parameters() if each.requires_grad]
         self.operators = [batch.pool.operator(index) for index in batch.indices]
         if model.size not in (None, batch.pool.size):
@@ -50,6 +53,9 @@ class Residuals:
         with self._counted():
             self._raw = self._linearised() if self.plain else self._totals()
         self.values = self._centre(self._raw)
+
+    def _probing(self) -> Any:
+        return self.model
 
     def again(self) -> Tensor:
         """The values of all ranks, at the weights as they are now."""
@@ -103,30 +109,36 @@ class Residuals:
         vectors = self._vectors()
         forward = self._apply(vectors, adjoint=False)
         backward = forward if all(each.hermitian for each in self.operators) else self._apply(vectors, adjoint=True)
+        return self._with_slopes(quadratic_forms(vectors, forward).sum(1), forward, backward)
+
+    def _with_slopes(self, totals: Tensor, forward: Tensor, backward: Tensor) -> Tensor:
+        """`forward` and `backward` are A p and A^H p, for the A whose quadratic forms are in the totals."""
         slopes = [forward + backward, -1j * (forward - backward)] if self.labels.shape[1] == 2 else [forward + backward]
         self._jacobian = torch.stack([self._pulled_back(slope) for slope in slopes], dim=1)
         flat = as_real(self.weights[0]).flatten().to(self._jacobian.dtype)
         # The solves give value and slope; this zero hands the slope to autograd.
-        return self._minus_labels(quadratic_forms(vectors, forward).sum(1)) + self._jacobian @ (flat - flat.detach())
+        return self._minus_labels(totals) + self._jacobian @ (flat - flat.detach())
 
     def _vectors(self) -> Tensor:
-        probes: Any = self.model.probes
+        probes = self.probing.probes
         columns = probes.detach().to(torch.promote_types(probes.dtype, self.batch.pool.dtype)).T.contiguous()
         table = self.batch.symmetries
         return columns.expand(len(self.operators), -1, -1) if table is None else table.apply(columns)
 
     def _apply(self, vectors: Tensor, adjoint: bool) -> Tensor:
-        # All images of one matrix go through it side by side.
-        matrices, (_, size, probes) = len(self.operators), vectors.shape
-        result = apply_together(
-            self.operators, vectors.unflatten(0, (matrices, -1)).transpose(1, 2).flatten(2), adjoint
-        )
-        return result.to(vectors.dtype).unflatten(2, (-1, probes)).transpose(1, 2).reshape(-1, size, probes)
+        return self._by_sample(apply_together(self.operators, self._by_matrix(vectors), adjoint), vectors)
+
+    def _by_matrix(self, vectors: Tensor) -> Tensor:
+        """All images of one matrix go through it side by side."""
+        return vectors.unflatten(0, (len(self.operators), -1)).transpose(1, 2).flatten(2)
+
+    def _by_sample(self, blocks: Tensor, like: Tensor) -> Tensor:
+        return blocks.to(like.dtype).unflatten(2, (-1, like.shape[2])).transpose(1, 2).reshape(like.shape)
 
     def _pulled_back(self, slopes: Tensor) -> Tensor:
         if self.batch.symmetries is not None:
             slopes = self.batch.symmetries.undo(slopes)
-        if (tying := _tying(self.model)) is not None:
+        if (tying := _tying(self.probing)) is not None:
             slopes = tying.fold(slopes)
         return as_real((slopes if self.weights[0].is_complex() else slopes.real).transpose(1, 2)).flatten(1)
 

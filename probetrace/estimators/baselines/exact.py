@@ -45,15 +45,15 @@ def exact_trace(operator: Any, *, size: int | None = None) -> Estimate:
     3.0
     """
     with metered() as cost:
-        operator = fixed_operator(operator, size)
-        diagonal = selected_diagonal(operator)
-        if diagonal is None:
-            diagonal = np.concatenate(
-                [block[rows.start : rows.stop].diagonal().copy() for rows, block in _columns(operator)]
-            )
-    total = diagonal.sum().item()
+        total = exact_diagonal(fixed_operator(operator, size)).sum().item()
     error = cost.slack if cost.slack > EXACT * abs(total) else 0.0
     return Estimate(total, error, cost.applications, True, cost.products, cost.seconds, Scatter(slack=cost.slack))
+
+
+def exact_diagonal(operator: Operator) -> np.ndarray:
+    if (diagonal := selected_diagonal(operator)) is not None:
+        return diagonal
+    return np.concatenate([block[rows.start : rows.stop].diagonal().copy() for rows, block in _columns(operator)])
 
 
 def dense_entries(operator: Operator) -> Tensor:

@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 from probetrace.linalg.arrays import same
 from probetrace.linalg.elimination.analysis import Analysis
 from probetrace.linalg.elimination.plan import Plan, make_plan
+from probetrace.linalg.walks.links import Links
 
 GENERAL, SYMMETRIC, HERMITIAN = range(3)
 # Up to this mean square of the factor's column length, elimination row by row beats dense fronts.
@@ -71,6 +72,10 @@ class Pattern:
     @cached_property
     def plan(self) -> Plan:
         return make_plan(self.graph)
+
+    @cached_property
+    def links(self) -> Links:
+        return Links(self.starts, self.columns)
 
 
 _recent: deque[Pattern] = deque(maxlen=4)
