@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from probetrace.base import distributed, interrupts
+from probetrace.base.errors import InputError
 from probetrace.data.user import as_ensemble, file_patterns
 from probetrace.estimators.estimator import Estimator
 from probetrace.estimators.target import TargetKind
@@ -21,45 +22,58 @@ from probetrace.runs.summary import closing_lines
 _SOURCE = "probetrace.train"
 # With more probes than this share of the rows, the exact trace is hardly dearer.
 _LARGEST_SHARE = 0.3
+_RECIPE_SECTIONS = {"probes", "walks", "training", "optimizer", "schedule"}
 
 
 def train(
     matrices: Any,
     *,
     target: TargetKind = "inverse",
+    error: float | None = None,
+    solve_seconds: float | None = None,
     out: str | Path | None = None,
     estimator: Estimator | None = None,
     settings: Mapping[str, Any] | None = None,
 ) -> Any:
-    """Learn probes p for which the sum of p^H M^-1 p is tr(M^-1) on matrices like these.
+    """Find the quickest estimator of tr(M^-1) that reaches an error on matrices like these.
 
-    It splits the matrices, labels them, trains and calibrates, shows its progress, and prints how the result compares
-    with every baseline on matrices that it held out. The recipe is that of `files.yaml`.
+    It tries the exact trace, a constant, colourings, closed walks, a row-wise network, learned probes and their unions,
+    quickest first. It prints its choice, the reason, and when the time spent is repaid. The recipe is `auto.yaml`.
 
     Args:
-        matrices: 8 or more matrices of one size: a sequence, a pattern of file names, or a class with `__getitem__`.
+        matrices: 8 or more similar matrices: a sequence, a pattern of file names, or a class with `__getitem__`.
         target: "inverse" for tr(M^-1), or "matrix" for tr(M).
+        error: The standard deviation of (trace - estimate) to reach. By default it is 1% of that of the traces.
+        solve_seconds: The price of one solve, if in use yours are made by a dearer solver elsewhere.
         out: A new folder for the checkpoint, the summary, the labels and TensorBoard's events. By default none is kept.
-        estimator: An `Estimator` of your own, to train in place of probes. A trained copy is returned.
-        settings: Configuration keys to replace, such as `{"probes.count": 8}`.
+        estimator: An `Estimator` to train, in place of a choice. A trained copy is returned.
+        settings: Configuration keys to replace. A key of `probes`, `walks`, `training`, `optimizer` or `schedule`
+            describes one estimator, which is then trained with no choice made, unless an `error` is given too.
 
     Returns:
-        The calibrated module. Use it as `model.estimate(probetrace.inverse(M))`.
+        The calibrated module, which may be the exact trace. Use it as `model.estimate(probetrace.inverse(M))`.
 
     Raises:
-        InputError: For too few matrices, mixed sizes, a bad matrix or setting, or an `out` that holds a run.
+        InputError: For too few matrices, sizes far apart, a bad matrix or setting, or an `out` that holds a run.
         SolverError: For a singular matrix.
 
     >>> import numpy as np, probetrace
     >>> potentials = np.random.default_rng(0).uniform(3, 4, (61, 20))
     >>> *matrices, fresh = [np.diag(each) - np.eye(20, k=1) - np.eye(20, k=-1) for each in potentials]
-    >>> model = train(matrices, settings={"training.updates": 20})
-    Error on 6 matrices that neither training nor calibration saw:
+    >>> model = train(matrices, error=0.01, settings={"training.updates": 20})
+    Candidates, with their time for a matrix and their error on matrices left out of their fit:
     ...
-    >>> bool(abs(model.estimate(probetrace.inverse(fresh)).value - np.linalg.inv(fresh).trace()) < 0.01)
+    >>> bool(abs(model.estimate(probetrace.inverse(fresh)).value - np.linalg.inv(fresh).trace()) < 0.03)
     True
     """
-    recipe = parse_yaml((resources.files("probetrace.configs") / "files.yaml").read_text("utf-8"), _SOURCE)[0]
+    recipe = parse_yaml((resources.files("probetrace.configs") / "auto.yaml").read_text("utf-8"), _SOURCE)[0]
+    wishes = {key: value for key, value in (("error", error), ("solve_seconds", solve_seconds)) if value is not None}
+    sections = {key.partition(".")[0].lower() for key in settings or {}}
+    if estimator is not None and (wishes or "plan" in sections):
+        raise InputError("an error or a price asks for a choice among estimators, so it cannot come with an estimator")
+    recipe["plan"] |= {key: value.item() if hasattr(value, "item") else value for key, value in wishes.items()}
+    if estimator is not None or (sections & _RECIPE_SECTIONS and not wishes and "plan" not in sections):
+        del recipe["plan"]
     patterns, overrides = file_patterns(matrices), {"target": target, **(settings or {})}
     recipe["ensemble"] = {"kind": FROM_PYTHON} if patterns is None else {"kind": "files", "data": patterns}
     given = as_ensemble(matrices) if patterns is None else None

@@ -21,7 +21,7 @@ def _example(arguments: argparse.Namespace) -> None:
     files = sorted(resources.files("probetrace.configs").iterdir(), key=lambda each: each.name)
     texts = {each.name.removesuffix(".yaml"): each.read_text("utf-8") for each in files if each.name.endswith(".yaml")}
     if arguments.name is None:
-        cli.say("\n".join(f"{name:<14}{text.splitlines()[0].lstrip('# ')}" for name, text in texts.items()))
+        cli.say("\n".join(f"{name:<20}{text.splitlines()[0].lstrip('# ')}" for name, text in texts.items()))
         return
     name = arguments.name.removesuffix(".yaml")
     if name not in texts:

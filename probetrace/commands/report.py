@@ -38,7 +38,10 @@ def _report(arguments: argparse.Namespace) -> None:
         out = arguments.out or (home if is_writable(home) else Path(f"report_{home.absolute().name}"))
         config = stored_config(model, source, cli.checkpoint_overrides(arguments), arguments.run_code)
         out.mkdir(parents=True, exist_ok=True)
-        found = findings(reassessed(model, config, home, arguments.matrices), arguments.max_solves)
+        # A plan has compared its candidates already.
+        found = model.record.get("plan") or findings(
+            reassessed(model, config, home, arguments.matrices), arguments.max_solves
+        )
         on_first_rank(lambda: write_atomically(out / "report.json", as_json(found)))
         on_first_rank(lambda: write_atomically(out / "report.html", render(found, source)))
     cli.say(f"{found['verdict']}\nReport: {out / 'report.html'}")

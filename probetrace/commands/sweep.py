@@ -65,6 +65,9 @@ def _sweep(arguments: argparse.Namespace) -> None:
         name: read_config(arguments.config, cli.overrides_of(arguments) | each) for name, each in combinations.items()
     }
 
+    if any(each.settings.plan is not None for each in configs.values()):
+        raise InputError(f"{arguments.config} has a plan, which has no learning curve to compare; run it with fit")
+
     from probetrace.base.distributed import on_first_rank
     from probetrace.base.storage import as_json, write_atomically
     from probetrace.estimators import checkpoint

@@ -44,8 +44,8 @@ class RowNetwork(nn.Module):
         with torch.random.fork_rng(devices=[]), torch.device("cpu"):
             torch.default_generator.manual_seed(0)
             sizes = (count, _WIDTH), (_WIDTH, _WIDTH), (_WIDTH, 1)
-            self.layers = nn.ModuleList(nn.Linear(*each, dtype=torch.float32) for each in sizes)
-            for each in self.layers[-1].parameters():
+            self.first, self.second, self.last = (nn.Linear(*each, dtype=torch.float32) for each in sizes)
+            for each in self.last.parameters():
                 nn.init.zeros_(each)
             self.register_buffer("unit", torch.tensor(math.nan, dtype=torch.float32))
             self.register_buffer("centre", torch.zeros(count, dtype=torch.float32))
@@ -71,13 +71,13 @@ class RowNetwork(nn.Module):
         """Makes the inputs uncorrelated and of size 1, which speeds training, and keeps the output near these rows'."""
         features, wanted = rows.features, ((diagonal - rows.series) / rows.last).real.nan_to_num(0, 0, 0).asinh()
         self.limits.copy_(torch.stack([wanted.min() - 0.5, wanted.max() + 0.5]))
-        self.layers[-1].bias.fill_(wanted.median())
+        self.last.bias.fill_(wanted.median())
         variances, directions = torch.linalg.eigh(features.double().T.cov(correction=0))
         self.centre.copy_(features.double().mean(0))
         self.whitening.copy_(directions / (variances.clamp(min=0) + _LEAST_VARIANCE).sqrt())
 
     def forward(self, rows: Rows) -> Tensor:
-        first, second, last = self.layers
+        first, second, last = self.first, self.second, self.last
         dtype = torch.promote_types(first.weight.dtype, torch.float32)
         weights = self.whitening.to(dtype) @ first.weight.to(dtype).T
         hidden = torch.addmm(first.bias.to(dtype), rows.features.to(dtype) - self.centre.to(dtype), weights).relu_()

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 import torch
+from numpy.polynomial import chebyshev
 from torch import Tensor, nn
 
 from probetrace.base.errors import InputError
@@ -82,11 +83,7 @@ class WalkModule(Estimator):
         self.size, self.size_free = None if probes is None else probes.size, probes is None
         if probes is not None and horizon:
             probes.requires_grad_(False)
-        # Until they are fitted, the weights take the best single guess: the network, the probes or the series.
-        series = not (horizon or self.solve)
-        start = [0, *[series] * (order + 1), *[1] * bool(horizon), *[not horizon] * self.solve]
-        start += [0] * (degree + bool(degree))
-        self.weights = nn.Parameter(torch.tensor(start, dtype=torch.float64, device="cpu"), requires_grad=False)
+        self.weights = nn.Parameter(torch.tensor(self._guesses()[0], device="cpu"), requires_grad=False)
         #: The growth of the walks for each step, beyond which a matrix is refused.
         self.register_buffer("steepest", torch.tensor(1.0, dtype=torch.float64, device="cpu"))
         self.to(self.error.device if probes is None else probes.error.device)
@@ -94,6 +91,27 @@ class WalkModule(Estimator):
     @property
     def needs_gauge(self) -> bool:  # type: ignore[override]
         return self.probes is not None
+
+    def _guesses(self) -> list[np.ndarray]:
+        """Weights that need no fit: the network alone, or the series with what the probes say of its remainder."""
+        series, moments_count = np.ones(self.order + 1), self.degree + bool(self.degree)
+
+        def weights(walks: Any, network: float, form: float, polynomial: Any = (0,)) -> np.ndarray:
+            padded = np.pad(polynomial, (0, moments_count))[:moments_count]
+            return np.r_[0.0, walks, [network] * (self.network is not None), [form] * self.solve, padded]
+
+        found = [weights(0 * series, 1, 0)] * (self.network is not None)
+        if self.solve and self.degree >= self.order:
+            found.append(weights(series, 0, 1, -chebyshev.poly2cheb(series)))
+        if self.solve:
+            return [*found, weights(0 * series, 0, 1)]
+        if (rest := self.degree - self.order) <= 0:
+            return [*found, weights(series, 0, 0)]
+        # 1 / (1 - J) as a geometric series, and as (1 - Fejer's kernel) / (1 - J), which suits a real spectrum better.
+        kernel = np.r_[1, 2 - 2 * np.arange(1, rest + 1) / (rest + 1)] / (rest + 1)
+        tails = chebyshev.poly2cheb(np.ones(rest)), chebyshev.chebdiv(chebyshev.chebsub([1.0], kernel), [1.0, -1.0])[0]
+        power = chebyshev.poly2cheb(np.r_[0 * series, 1])
+        return found + [weights(series, 0, 0, chebyshev.chebmul(power, each)) for each in tails]
 
     def splitting(self, operator: Operator) -> Splitting:
         if inverse_within(operator) is None:
@@ -110,9 +128,15 @@ class WalkModule(Estimator):
     def local_features(self, split: Splitting) -> Features:
         """Those that need no probes."""
         walks = closed_walks(split, self.order, self.weights.device)
-        parts = [walks.new_full((1,), split.size), walks.sum(1)]
+        # On the CPU numpy wakes no threads, which on a busy machine can take longer than the walks.
+        parts = [
+            walks.new_full((1,), split.size),
+            torch.from_numpy(walks.numpy().sum(1)) if walks.is_cpu else walks.sum(1),
+        ]
         if self.network is not None:
-            parts.append(sum(self.network(rows).sum(0, keepdim=True) for rows in self.network.rows(split, walks)))
+            parts.append(
+                torch.stack([self.network(rows).sum() for rows in self.network.rows(split, walks)]).sum()[None]
+            )
         return Features(torch.cat(parts), growth_rate(split, walks), split.name)
 
     def features(self, operator: Operator) -> Features:

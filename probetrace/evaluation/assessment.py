@@ -10,9 +10,8 @@ from probetrace.data.labels import Labeller, Method, values_of
 from probetrace.data.splits import Splits, spread
 from probetrace.estimators.estimator import Estimator
 from probetrace.estimators.probes import ProbeModule
-from probetrace.evaluation.calibration import Evidence, calibrate_from, set_error_bar
+from probetrace.evaluation.calibration import Evidence, calibrate_from
 from probetrace.evaluation.comparison import Comparison, readings_of
-from probetrace.evaluation.error_bars import contradicts
 from probetrace.evaluation.payoff import break_even
 from probetrace.evaluation.verdict import Verdict
 
@@ -96,12 +95,3 @@ class Assessment:
             latest = self.comparison.at(budget, None if budget <= wide else {best.name})
             self.curves += latest
             budget, best = 2 * budget, min(latest, key=lambda each: each.error)
-
-    def correct_error_bar(self, calibration: Evidence) -> bool:
-        """If the test block shows that the bar is too small, both blocks set a new one. Returns whether they did."""
-        if not contradicts(self.pulls):
-            return False
-        values, deviations = (np.concatenate(pair) for pair in zip(calibration[:2], self.evidence[:2], strict=True))
-        both = Evidence(values, deviations, calibration.references + self.evidence.references)
-        set_error_bar(self.model, both, self.splits.correlation)
-        return True

@@ -16,7 +16,7 @@ from probetrace.estimators.baselines.probing import require_count
 from probetrace.estimators.estimate import Estimate, Scatter
 from probetrace.estimators.estimator import Estimator, Reading, growth_of
 from probetrace.estimators.walks import WalkModule
-from probetrace.evaluation.error_bars import carried_bar, effective_count, error_bar, fitted_growth
+from probetrace.evaluation.error_bars import carried_bar, contradicts, effective_count, error_bar, fitted_growth
 from probetrace.evaluation.references import measured
 from probetrace.evaluation.weights import fit_weights
 
@@ -156,6 +156,15 @@ def set_error_bar(model: Estimator, evidence: Evidence, correlation: float, expe
     ratios = np.hypot(abs(deviations) / shape, shared) / (bar or 1)
     # Errors of a chain's neighbours say little of the tails, which the bar has allowed for and they have not.
     model._set(error=bar, growth=growth, ratios=np.zeros(0) if correlation > 0.5 else np.sort(ratios))
+
+
+def correct_error_bar(model: Estimator, pulls: np.ndarray, first: Evidence, test: Evidence, correlation: float) -> bool:
+    """If the test block's `pulls` show that the bar is too small, both blocks set a new one. Says if they did."""
+    if not contradicts(pulls):
+        return False
+    values, deviations = (np.concatenate(pair) for pair in zip(first[:2], test[:2], strict=True))
+    set_error_bar(model, Evidence(values, deviations, first.references + test.references), correlation)
+    return True
 
 
 def reference_noise(references: Sequence[Estimate], real: bool) -> tuple[np.ndarray, float]:

@@ -34,16 +34,25 @@ class Stopwatch:
         self.preparation = on_first_rank(lambda: min(map(self.ensemble.preparation_seconds, self.sample[:2])))
 
     def seconds(self, model: Estimator) -> float:
-        working = self._least(lambda operator: model._concluded(model._read(operator, 0)))
+        def estimate(operator: Operator) -> None:
+            reading = model._read(operator, 0)
+            if not model.error.isnan():
+                model._concluded(reading)
+
+        working = self._least(estimate)
         return working + self.preparation * model.needs_gauge
 
-    def exact_seconds(self) -> float:
+    def exact_seconds(self, longest: float = _LONGEST_EXACT) -> float:
         predicted = on_first_rank(lambda: exact_seconds(self.ensemble.operator(self.sample[0], self.targets[-1])))
-        if predicted is None or predicted > _LONGEST_EXACT:
-            size = self.ensemble.size
-            trial = torch.eye(size, min(_TRIAL_COLUMNS, size), dtype=torch.float64, device="cpu")
-            predicted = predicted or self._least(lambda operator: operator.act(trial)) * size / trial.shape[1]
-        return predicted if predicted > _LONGEST_EXACT else self._least(exact_trace)
+        predicted = predicted or self.solve_seconds() * self.ensemble.size
+        return predicted if predicted > longest else self._least(exact_trace)
+
+    def solve_seconds(self) -> float:
+        """For one of many."""
+        count = min(_TRIAL_COLUMNS, self.ensemble.size)
+        return (
+            self._least(lambda each: each.act(torch.eye(each.size, count, dtype=torch.float64, device="cpu"))) / count
+        )
 
     def choice(self, model: Estimator) -> str | None:
         """The solver that the model gets as the ensemble is configured, and why."""

@@ -7,8 +7,8 @@ from probetrace.base.units import written_time
 from probetrace.evaluation.comparison import CONSTANT, EXACT, Score
 from probetrace.evaluation.payoff import BreakEven
 
-# A lead in time below this factor is within what a machine drifts by.
-_CLEAR_LEAD = 1.25
+#: A lead in time below this factor is within what a machine drifts by.
+CLEAR_LEAD = 1.25
 
 
 @dataclass(frozen=True)
@@ -31,8 +31,8 @@ class Verdict:
         even, ours = self.even, f"the {self.learned.name}"
         rival = f"the {even.rival}" if even.rival in (EXACT, CONSTANT) else even.rival
         theirs, time = written_time(even.rival_seconds), written_time(self.learned.seconds)
-        has_lead = even.rival_seconds > _CLEAR_LEAD * self.learned.seconds
-        if self.exact.seconds <= _CLEAR_LEAD * min(even.rival_seconds, self.learned.seconds):
+        has_lead = even.rival_seconds > CLEAR_LEAD * self.learned.seconds
+        if self.exact.seconds <= CLEAR_LEAD * min(even.rival_seconds, self.learned.seconds):
             return f"Use the {EXACT}: it takes {written_time(self.exact.seconds)} a matrix, against {time} for {ours}."
         if even.reached and not has_lead:
             return (

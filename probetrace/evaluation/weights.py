@@ -17,11 +17,13 @@ _STEEPER = 1.25
 def fit_weights(model: WalkModule, readings: Sequence[Reading], traces: np.ndarray) -> tuple[list[Reading], np.ndarray]:
     """The readings with the new weights, and what each estimate owes to its own matrix being in the fit."""
     set_steepest(model, [each.features for each in readings])
-    features, prior = np.array([each.features.values for each in readings]), np.array(model.weights.tolist())
-    if np.iscomplexobj(traces):
-        weights, owed = ridge(features.astype(complex), traces, prior)
-    else:
-        weights, owed = ridge(features.real, traces, prior.real)
+    features, priors = np.array([each.features.values for each in readings]), [np.array(model.weights.tolist())]
+    # Weights that were fitted before are worth more than a few matrices can show.
+    priors += model._guesses() * bool(model.error.isnan())
+    if not np.iscomplexobj(traces):
+        features, priors = features.real, [each.real for each in priors]
+    fits = [ridge(features.astype(traces.dtype), traces, each) for each in priors]
+    weights, owed, _ = min(fits, key=lambda fit: fit[2])
     model.weights.data = torch.tensor(weights, device=model.weights.device)
     return [each._replace(terms=weights * each.features.values) for each in readings], owed
 
@@ -36,7 +38,7 @@ def set_steepest(model: WalkModule, features: Sequence[Features]) -> None:
         model.require_tame(each)
 
 
-def ridge(features: np.ndarray, traces: np.ndarray, prior: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def ridge(features: np.ndarray, traces: np.ndarray, prior: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
     """The first feature is L. Its weight is free, and the others are held towards the `prior`."""
     count, unit = len(traces), features[:, 0].real / np.linalg.norm(features[:, 0])
     misses = traces - features @ prior
@@ -59,4 +61,4 @@ def ridge(features: np.ndarray, traces: np.ndarray, prior: np.ndarray) -> tuple[
     weights[varying] += right.conj().T @ (values / (values**2 + penalty) * parts) / norms[varying]
     weights[0] += unit @ (traces - features @ weights) / np.linalg.norm(features[:, 0])
     # Calibration allows for the first weight's share itself, as it does for a bias.
-    return weights, left_out * (1 - unit**2) - residuals
+    return weights, left_out * (1 - unit**2) - residuals, float(np.sum(abs(left_out) ** 2))

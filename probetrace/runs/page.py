@@ -11,7 +11,8 @@ from matplotlib.figure import Figure
 
 from probetrace.base.units import written_time
 from probetrace.evaluation.comparison import Score
-from probetrace.runs.plots import draw_errors, draw_histogram, new_figure
+from probetrace.runs.planning.outcome import evidence_lines, trial_rows
+from probetrace.runs.plots import draw_errors, draw_histogram, draw_trials, new_figure
 from probetrace.runs.summary import ranking
 
 _STYLE = """
@@ -24,6 +25,32 @@ th { border-bottom: 1px solid #99a }
 
 
 def render(found: dict[str, Any], checkpoint: str) -> str:
+    body = _plan_body(found, checkpoint) if "trials" in found else _training_body(found, checkpoint)
+    head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><style>{_STYLE}</style>'
+    title = _tag("title", f"probetrace report: {checkpoint}")
+    return (
+        f'<!doctype html>\n<html lang="en"><head>{head}{title}</head><body>\n' + "\n".join(body) + "\n</body></html>\n"
+    )
+
+
+def _plan_body(found: dict[str, Any], checkpoint: str) -> list[str]:
+    trials, axes = new_figure(width=8)
+    draw_trials(axes, found["trials"], found["wanted_error"])
+    body = [
+        _tag("h1", found["verdict"]),
+        _tag("p", " ".join([f"{checkpoint}: matrices of size {found['size']}.", *evidence_lines(found)])),
+        _tag("h2", "The candidates"),
+        _image(trials, "Error against seconds, for each candidate that was tried"),
+        _table(["candidate", "time", "error when left out of the fit", "outcome"], trial_rows(found)),
+    ]
+    if found["test_matrices"]:
+        histogram, axes = new_figure()
+        draw_histogram(axes, np.array(found["deviations"]))
+        body += [_tag("h2", "The test matrices"), _image(histogram, "Histogram of the deviations' real parts")]
+    return body
+
+
+def _training_body(found: dict[str, Any], checkpoint: str) -> list[str]:
     scores = ranking(found)
     errors, panels = new_figure(2, width=4.8, height=5.2)
     for axes, unit in zip(panels, ("seconds", "solves"), strict=True):
@@ -31,7 +58,7 @@ def render(found: dict[str, Any], checkpoint: str) -> str:
     errors.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
     histogram, axes = new_figure()
     draw_histogram(axes, np.array(found["deviations"]))
-    body = [
+    return [
         _tag("h1", found["verdict"].partition(" If only solves")[0]),
         _tag("p", _payoff_text(found)),
         _tag(
@@ -56,11 +83,6 @@ def render(found: dict[str, Any], checkpoint: str) -> str:
             ["largest deviations", "size"], [[each["matrix"], f"{each['deviation']:.3g}"] for each in found["worst"]]
         ),
     ]
-    head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><style>{_STYLE}</style>'
-    title = _tag("title", f"probetrace report: {checkpoint}")
-    return (
-        f'<!doctype html>\n<html lang="en"><head>{head}{title}</head><body>\n' + "\n".join(body) + "\n</body></html>\n"
-    )
 
 
 def _payoff_text(found: dict[str, Any]) -> str:

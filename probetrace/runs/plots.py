@@ -45,6 +45,20 @@ def _draw_curve(axes: Any, points: Sequence[Score], unit: str, **style: Any) -> 
     axes.errorbar(prices, errors, uncertainties, label=points[0].name, capsize=2, **style)
 
 
+def draw_trials(axes: Any, trials: Sequence[Mapping[str, Any]], wanted: float) -> None:
+    """A plan's candidates. The choice is the leftmost below the line."""
+    axes.axhline(wanted, color="grey", linestyle=":", label="wanted error")
+    for number, each in enumerate(each for each in trials if each["seconds"] > 0):
+        if each["name"] == EXACT:
+            axes.axvline(each["seconds"], color="black", linestyle="--", label=EXACT)
+        elif each["error"] > 0:
+            marker = "os^vD"[number // 10 % 5]
+            axes.plot(each["seconds"], each["error"], marker, color=f"C{number}", label=each["name"])
+    axes.set(xscale="log", yscale="log", xlabel="seconds for each matrix", ylabel="error")
+    axes.figure.legend(loc="outside right upper", fontsize=8, frameon=False)
+    axes.grid(alpha=0.25)
+
+
 def draw_histogram(axes: Any, deviations: np.ndarray) -> None:
     """With the normal curve of the same mean and standard deviation."""
     _, edges, _ = axes.hist(

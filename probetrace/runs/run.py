@@ -14,13 +14,16 @@ from probetrace.runs.catalogue import open_ensemble, open_labeller, start_checkp
 from probetrace.runs.config import Config, as_mapping, differences, make_config
 from probetrace.runs.folder import RunFolder
 from probetrace.runs.optimizers import learner_options
+from probetrace.runs.planning.outcome import planned
 from probetrace.runs.records import block_sizes, data_record, recorded_splits, trained_on
 from probetrace.runs.settings import Settings
-from probetrace.runs.setup import Setup
+from probetrace.runs.setup import Setup, has_probes
 from probetrace.runs.summary import conclude
 
 # What a resumed run may change.
 _FREE_KEYS = {"training.updates", "training.checkpoint_seconds", "ensemble.data", "labels.cache", "device"}
+# The blocks that a plan takes from an endless ensemble. They are smaller where each large matrix has to be read.
+_ENDLESS_BLOCKS, _LARGE = {False: (400, 50, 150, 200), True: (32, 4, 12, 10)}, 50_000
 
 
 def run(
@@ -31,7 +34,10 @@ def run(
     with config.located():
         learner_options(settings)
         ensemble = open_ensemble(settings, settings.probes.count * training.batch * training.images, given)
+        ensemble.sizes_may_differ = not has_probes(settings) if estimator is None else estimator.size_free
         with folder.claimed(resume):
+            if settings.plan is not None:
+                return _plan(settings, ensemble, folder, start)
             stored = checkpoint.read_checkpoint(folder.checkpoint) if resume and folder.has_checkpoint() else None
             if stored is None:
                 earlier = start_checkpoint(settings) if estimator is None else estimator
@@ -69,15 +75,39 @@ def run(
             return conclude(exported(), state, labeller, splits, settings, folder)
 
 
+def _plan(settings: Settings, ensemble: Ensemble, folder: RunFolder, start: float) -> dict[str, Any]:
+    """One that was interrupted starts again, with the labels that it had made."""
+    if folder.has_checkpoint():
+        record = checkpoint.read_checkpoint(folder.checkpoint)["record"]
+        _require_same(settings, record, folder.path)
+        return folder.finish(record["plan"])
+    ensemble.sizes_may_differ, sizes = True, block_sizes(settings)
+    if ensemble.count is None:
+        defaults = _ENDLESS_BLOCKS[ensemble.size > _LARGE and not ensemble.seeded]
+        sizes = [size or default for size, default in zip(sizes, defaults, strict=True)]
+    splits = split(ensemble, sizes, settings.holdout.order)
+    labeller = open_labeller(settings, ensemble, folder.label_cache(settings))
+    folder.begin(settings)
+    model = planned(settings, labeller, splits, folder.path, lambda: labeller.clock() - start)
+    model.record |= data_record(ensemble, splits)
+    folder.save(model, None)
+    return folder.finish(model.record["plan"])
+
+
+def _require_same(settings: Settings, record: dict[str, Any], path: Path) -> dict[str, str]:
+    """Returns the changes that a resumed run may make."""
+    # Read again, so that keys added since the run began take their defaults.
+    changed = differences(as_mapping(make_config(record["config"], str(path)).settings), as_mapping(settings))
+    if changes := [text for key, text in changed.items() if key not in _FREE_KEYS]:
+        raise InputError(f"cannot resume {path} with a changed configuration: {'; '.join(changes)}")
+    return changed
+
+
 def _resumed(settings: Settings, stored: dict[str, Any], ensemble: Ensemble, path: Path) -> Splits:
     """The splits of a run that may go on with these settings and matrices."""
     if stored.get("training") is None:
         raise InputError(f"{path} holds no training state to resume; to train on from it, set probes.start to it")
-    # Read again, so that keys added since the run began take their defaults.
-    before = as_mapping(make_config(stored["record"]["config"], str(path)).settings)
-    changed = differences(before, as_mapping(settings))
-    if changes := [text for key, text in changed.items() if key not in _FREE_KEYS]:
-        raise InputError(f"cannot resume {path} with a changed configuration: {'; '.join(changes)}")
+    changed = _require_same(settings, stored["record"], path)
     done, wanted = stored["record"]["updates"], settings.training.updates
     if done > wanted:
         raise InputError(f"cannot resume {path} to {wanted} updates: it has made {done} already")

@@ -10,8 +10,10 @@ from probetrace.data.labels import Labeller
 from probetrace.data.splits import Splits
 from probetrace.estimators.estimator import Estimator
 from probetrace.evaluation.assessment import Assessment, calibrate_on
+from probetrace.evaluation.calibration import correct_error_bar
 from probetrace.evaluation.comparison import EXACT, Score
 from probetrace.runs.folder import RunFolder
+from probetrace.runs.planning.outcome import plan_lines
 from probetrace.runs.settings import Settings
 
 _FEW = 20
@@ -28,7 +30,9 @@ def conclude(
 ) -> dict[str, Any]:
     evidence = calibrate_on(model, labeller, splits, settings.holdout.reference_error)
     assessment = Assessment(model, labeller, splits, settings.seed)
-    model.record["error_bar_corrected"] = assessment.correct_error_bar(evidence)
+    model.record["error_bar_corrected"] = correct_error_bar(
+        model, assessment.pulls, evidence, assessment.evidence, splits.correlation
+    )
     folder.save(model, state)
     return folder.finish(summary_of(assessment))
 
@@ -76,6 +80,8 @@ def ranking(summary: dict[str, Any]) -> list[Score]:
 
 
 def closing_lines(summary: dict[str, Any]) -> str:
+    if "trials" in summary:
+        return plan_lines(summary)
     lines = [f"Error on {summary['test_matrices']} matrices that neither training nor calibration saw:"]
     for each in ranking(summary):
         solves, time = (

@@ -97,7 +97,8 @@ def growth_rate(split: Splitting, walks: Tensor) -> float:
         return 0.0
     # The ratio of neighbours is sharper, but only positive walks make it a bound from below.
     base = top - 2 if split.hermitian else 0
-    early, late = (walks[length].abs() for length in (base, top))
+    early, late = (abs(walks[length].cpu().numpy()) for length in (base, top))
     if split.block > 1:
-        early, late = (each.view(-1, split.block).sum(1) for each in (early, late))
-    return float((late / early.clamp(min=1e-300)).max()) ** (1 / (top - base))
+        early, late = (each.reshape(-1, split.block).sum(1) for each in (early, late))
+    with np.errstate(over="ignore", invalid="ignore"):
+        return float((late / (early + 1e-300)).max()) ** (1 / (top - base))

@@ -29,7 +29,7 @@ def surroundings(split: Splitting, walks: Tensor, unit: float, lengths: Sequence
     """
     charge(products=FIGURES * lengths[-1])
     device, links, top = walks.device, split.links, (len(walks) - 1) // 2 * 2
-    own, short, long = (walks[length].abs().cpu().numpy() for length in (0, 2, top))
+    own, short, long = (abs(walks[length].cpu().numpy()) for length in (0, 2, top))
     sizes = abs(split.hops), abs(split.roots) if split.hermitian else np.ones(split.size)
     weights, found = _weighed(split.csr, *sizes, own, short, long, unit, len(lengths))
     if not compiled or device != CPU:

@@ -1,0 +1,123 @@
+"""What the planner may choose, in chains of rising cost and accuracy, and how each is built and trained."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from probetrace.base.distributed import on_first_rank
+from probetrace.estimators.checkpoint import FILE_NAME
+from probetrace.estimators.estimator import Estimator
+from probetrace.estimators.probes import ProbeModule
+from probetrace.estimators.rivals import Baseline
+from probetrace.evaluation.colourings import fixed_signs
+from probetrace.runs.planning.study import Study
+from probetrace.runs.settings import Labels, Probes, Settings, Training, Walks
+from probetrace.runs.setup import Setup, walk_module
+
+# The most entries in a colouring's probes.
+_PROBE_ENTRIES = 2**24
+_NETWORK_UPDATES = 1500
+# Up to this size the trainer keeps whole inverses or factors, so that an update costs far less than its estimates.
+_QUICK_TO_TRAIN = 1024
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A baseline; or walks, probes or both. The probes are a colouring's unless they are `learned`."""
+
+    walks: Walks | None = None
+    probes: int = 0
+    learned: bool = False
+    baseline: str | None = None
+
+    @property
+    def name(self) -> str:
+        if self.baseline is not None:
+            return {"exact": "exact trace", "constant": "constant guess"}.get(
+                self.baseline, f"{self.probes} colours, random signs"
+            )
+        probes = f"{self.probes} {'learned probes' if self.learned else 'colours'}"
+        if self.walks is None:
+            return probes
+        parts = [f"walks to order {self.walks.order}", *["network"] * bool(self.walks.horizon)]
+        return " + ".join(parts + [probes + ", no solve" * (not self.walks.solve)] * bool(self.probes))
+
+    @property
+    def is_certain(self) -> bool:
+        """Whether it has no bias and an error bar of its own, so that it needs no trial."""
+        return self.baseline not in (None, "constant")
+
+    def untrained(self, study: Study) -> Estimator:
+        """It takes as long as the trained one will."""
+        ensemble, probes = study.ensemble, None
+        if self.baseline == "colouring":
+            return Baseline("colouring", 2 * self.probes, colours=np.arange(ensemble.size) % self.probes)
+        if self.baseline is not None:
+            return Baseline(self.baseline)
+        if self.probes:
+            signs = fixed_signs(ensemble.grid, ensemble.size, ensemble.is_complex)[-1]
+            colours = study.couplings.colours(self.probes)
+            probes = ProbeModule(signs * (colours == np.arange(colours.max() + 1)[:, None]))
+        model: Any = probes if self.walks is None else walk_module(self.walks, probes, ensemble)
+        return model.to(ensemble.device)
+
+    def training_seconds(self, study: Study, settings: Settings, seconds: float) -> float:
+        """A rough forecast, from the seconds of one estimate."""
+        if not self.learned or study.ensemble.size <= _QUICK_TO_TRAIN:
+            return 0.0
+        return settings.training.updates * settings.training.batch * settings.training.images * seconds
+
+    def trained(self, model: Estimator, study: Study, settings: Settings, folder: Path) -> tuple[Estimator, set[int]]:
+        """With the matrices that training saw. Its checkpoint and TensorBoard's events go into the folder."""
+        if self.learned:
+            probes, labeller, splits = replace(settings.probes, count=self.probes), study.labeller, study.splits
+            setup = Setup(replace(settings, plan=None, walks=self.walks, probes=probes), labeller, splits)
+        elif self.walks is not None and self.walks.horizon and study.ground is not None:
+            setup = Setup(_network_recipe(settings), *study.ground, given=model)
+        else:
+            return model, set()
+        on_first_rank(lambda: folder.mkdir(parents=True, exist_ok=True))
+        setup.loop.run(folder / FILE_NAME, setup.export, settings.training.checkpoint_seconds, None)
+        seen = set(setup.pool.indices[setup.pool.seen].tolist())
+        return setup.export(), seen.union(study.splits.validation if self.learned else ())
+
+
+def _network_recipe(settings: Settings) -> Settings:
+    return replace(
+        settings,
+        plan=None,
+        probes=Probes(count=1),
+        labels=Labels(estimator="exact"),
+        holdout=replace(settings.holdout, reference_error=0),
+        training=Training(updates=_NETWORK_UPDATES, batch=2, validate_every=_NETWORK_UPDATES // 3),
+        optimizer={"kind": "Adam", "lr": 0.01, "betas": [0.9, 0.99]},
+        schedule={"kind": "cosine"},
+    )
+
+
+def chains(study: Study, settings: Settings) -> list[list[Candidate]]:
+    size, found = study.ensemble.size, [[Candidate(baseline="exact")]]
+    counts = [2**power for power in range(2, 12) if 2 ** (power + 1) <= size and 2**power * size <= _PROBE_ENTRIES]
+    counts, learned = counts * study.one_size, [settings.probes.count] * (study.one_size and study.is_exact)
+    if study.one_size:
+        found += [[Candidate(baseline="constant")], [Candidate(probes=count) for count in counts]]
+        found.append([Candidate(probes=count, learned=True) for count in learned])
+    if study.one_size and not study.is_exact:
+        # Two passes, whose scatter gives the bar.
+        found.append([Candidate(probes=study.couplings.stride_for(study.error, False, size), baseline="colouring")])
+    if study.has_walks:
+
+        def walks(order: int, probes: int = 0, learned: bool = False, **options: Any) -> Candidate:
+            return Candidate(Walks(order, bool(probes), block=study.block, **options), probes, learned)
+
+        found.append([walks(order) for order in range(2, 14, 2)])
+        found.append([walks(6, count, degree=8) for count in counts])
+        found.append([walks(8, count, degree=min(8 + count, 64), solve=False) for count in counts[1:]])
+        found.append([walks(8, count, True, degree=12) for count in learned])
+        found.append([walks(8, count, True, degree=24, solve=False) for count in learned])
+        if study.ground is not None:
+            networks = [walks(order, horizon=2 ** (order // 2 + 1)) for order in (4, 6, 8, 10)]
+            found.append(networks + [walks(8, count, degree=32, solve=False, horizon=32) for count in counts[2:3]])
+    return [each for each in found if each]

@@ -1,0 +1,136 @@
+"""Tries the candidates, quickest first. So the first that meets the error is the quickest that does."""
+
+import heapq
+import math
+import re
+import time
+import warnings
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from probetrace.base.distributed import on_first_rank
+from probetrace.base.errors import DivergenceError, InputError, ProbetraceWarning
+from probetrace.base.units import written_time
+from probetrace.estimators.estimator import Estimator
+from probetrace.evaluation.calibration import Evidence, reference_noise
+from probetrace.evaluation.comparison import score
+from probetrace.evaluation.references import loosest_tolerance
+from probetrace.runs.planning.candidates import Candidate, chains
+from probetrace.runs.planning.study import Study
+from probetrace.runs.settings import Settings
+
+MEETS, MISSES, SLOWER = "meets the error", "misses", "not tried: slower"
+# A measured error must lie so many of its own standard errors below the one that is wanted.
+_MARGIN = 1.5
+# A chain is given up if it is this far from the error, and its latest step kept more than this share of it.
+_FAR, _STALLED = 3, 0.9
+
+
+@dataclass
+class Trial:
+    name: str
+    seconds: float = math.inf
+    solves: int = 0
+    error: float = math.nan
+    outcome: str = SLOWER
+    model: Any = field(default=None, repr=False)
+    evidence: Evidence | None = field(default=None, repr=False)
+
+
+class Search:
+    def __init__(self, study: Study, settings: Settings, folder: Path) -> None:
+        assert settings.plan is not None
+        self.study, self.settings, self.plan, self.folder = study, settings, settings.plan, folder
+        self.trials: list[Trial] = []
+        self._spent = 0.0
+
+    def best(self) -> Trial:
+        """The exact trace is always among the candidates, so there is one."""
+        waiting: list[tuple[float, int, Trial, list[Candidate], float]] = []
+
+        def offer(chain: list[Candidate], before: float) -> None:
+            trial = self.priced(chain[0])
+            self.trials.append(trial)
+            if trial.outcome == SLOWER:
+                heapq.heappush(waiting, (trial.seconds, len(self.trials), trial, chain, before))
+
+        for chain in chains(self.study, self.settings):
+            offer(chain, math.inf)
+        while True:
+            _, _, trial, chain, before = heapq.heappop(waiting)
+            if (excuse := self._excuse(chain[0], trial)) is not None:
+                trial.outcome = excuse
+            elif self.tried(chain[0], trial).outcome == MEETS:
+                return trial
+            trial.model = None
+            stalled = trial.error > max(_FAR * self.study.error, _STALLED * before)
+            if trial.outcome == MISSES and len(chain) > 1 and not stalled:
+                offer(chain[1:], trial.error)
+
+    def priced(self, candidate: Candidate) -> Trial:
+        study, trial, price = self.study, Trial(candidate.name), self.plan.solve_seconds
+        try:
+            trial.model = model = candidate.untrained(study)
+            if candidate.baseline == "exact":
+                trial.solves, trial.seconds = study.ensemble.size, study.exact_seconds
+            elif candidate.baseline == "colouring":
+                trial.solves = 2 * candidate.probes
+                trial.seconds = trial.solves * study.stopwatch.solve_seconds()
+            elif candidate.baseline == "constant":
+                trial.seconds = 0.0
+            else:
+                trial.seconds = study.stopwatch.seconds(model)
+                trial.solves = candidate.probes * (candidate.walks is None or candidate.walks.solve)
+        except InputError as failure:
+            trial.outcome = f"cannot be used: {failure}"
+        if price is not None and trial.solves:
+            trial.seconds = trial.solves * price + (0 if candidate.is_certain else trial.seconds)
+        return trial
+
+    def tolerance(self, colours: int, error: float) -> tuple[float | None, float]:
+        """The loosest that moves a colouring's sum by less than the error, and the price of a solve with it."""
+        rtol, seconds = loosest_tolerance(self.study.labeller.operator(self.study.fitted[0]), colours, error)
+        return rtol, self.plan.solve_seconds or seconds
+
+    def _excuse(self, candidate: Candidate, trial: Trial) -> str | None:
+        if candidate.is_certain:
+            return None
+        own_seconds = trial.seconds - trial.solves * (self.plan.solve_seconds or 0)
+        needed = candidate.training_seconds(self.study, self.settings, own_seconds)
+        if self._spent + needed <= self.plan.seconds:
+            return None
+        return (
+            f"not tried: {f'training would take {written_time(needed)}, and ' * bool(needed)}plan.seconds is too short"
+        )
+
+    def tried(self, candidate: Candidate, trial: Trial) -> Trial:
+        study, start = self.study, time.perf_counter()
+        if candidate.is_certain:
+            trial.error, trial.outcome = (
+                0.0 if candidate.baseline == "exact" else study.couplings.error(candidate.probes, False) / math.sqrt(2),
+                MEETS,
+            )
+            return trial
+        folder = self.folder / re.sub(r"\W+", "_", candidate.name)
+        try:
+            with warnings.catch_warnings(action="ignore", category=ProbetraceWarning):
+                trial.model, seen = candidate.trained(trial.model, study, self.settings, folder)
+                trial.evidence = study.calibrate(trial.model, seen, study.error)
+        except (InputError, DivergenceError) as failure:
+            trial.outcome = f"cannot be used: {failure}"
+        else:
+            trial.error, bound = _errors(trial.model, trial.evidence)
+            trial.outcome = MEETS if bound <= study.error else MISSES
+        self._spent += on_first_rank(lambda: time.perf_counter() - start)
+        return trial
+
+
+def _errors(model: Estimator, evidence: Evidence) -> tuple[float, float]:
+    """The error on matrices that were left out of the fit, and a bound that is no smaller than the quoted bar."""
+    own, shared = reference_noise(evidence.references, real=not np.iscomplexobj(evidence.deviations))
+    found = score("", 0, evidence.deviations, own)
+    bound = math.hypot(found.error + _MARGIN * found.uncertainty, shared)
+    return math.hypot(found.error, shared), max(bound, float(model.error))
