@@ -16,10 +16,10 @@ import scipy.sparse as sp
 STORAGE, FACE_WEIGHTS = 10.0, (25.0, 1.0, 0.25)
 
 
-def blocks(path: Path, shape: tuple[int, int, int]) -> Iterator[sp.csr_matrix]:
-    """The matrices of blocks that do not overlap, in a fixed random order."""
+def blocks(path: Path, shape: tuple[int, int, int], north: slice = slice(None)) -> Iterator[sp.csr_matrix]:
+    """The matrices of blocks that do not overlap, in a fixed random order. `north` is a range of the longest axis."""
     with np.load(path) as file:
-        logs = [file[name].astype(float) for name in ("log_vertical", "log_horizontal", "log_horizontal")]
+        logs = [file[name][:, north].astype(float) for name in ("log_vertical", "log_horizontal", "log_horizontal")]
     counts = np.array(logs[0].shape) // shape
     corners = np.array(list(itertools.product(*map(range, counts)))) * shape
     for corner in corners[np.random.default_rng(0).permutation(len(corners))]:

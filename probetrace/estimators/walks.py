@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ import torch
 from numpy.polynomial import chebyshev
 from torch import Tensor, nn
 
+from probetrace.base import seeds
 from probetrace.base.errors import InputError
 from probetrace.estimators.baselines.probing import require_count
 from probetrace.estimators.estimate import Estimate
@@ -34,16 +36,25 @@ class Features(NamedTuple):
     name: str
 
 
+@lru_cache(maxsize=2)
+def _colouring(size: int, colours: int) -> np.ndarray:
+    """The signs come from our own generator, which no release of numpy can change under a stored model."""
+    rows, columns = np.arange(size), np.zeros((size, colours))
+    columns[rows, rows % colours] = 1 - 2 * seeds.choices(0, "colour signs", rows, 2)
+    return columns
+
+
 class WalkModule(Estimator):
     """Estimates tr(M^-1) as a weighted sum of features, of which only the probes' form needs a solve.
 
     With M = D (1 - J), the features are L, the closed walks tr(J^k D^-1), a row-wise network's sum of the diagonal, the
     probes' sum of p^H M^-1 p, and their Chebyshev moments, the sums of p^H T_k(J) D^-1 p. `calibrate` fits the
-    `weights`. `TraceLearner` trains the network, or else the probes. Without probes it takes matrices of any size.
+    `weights`. `TraceLearner` trains the network, or else the probes. Without a `ProbeModule` it takes any size.
 
     Args:
         order: The length of the longest walk.
-        probes: A `ProbeModule`. With a network it is not trained.
+        probes: A `ProbeModule`, which is not trained if there is a network. Or a number C, for fixed probes of any
+            length: row i belongs to probe i mod C, with a sign that is random but always the same.
         degree: That of the highest moment. With 0 there are none.
         solve: Whether to solve for the probes. Without that the estimator needs only products with M.
         horizon: The steps that the network sees around a row. With 0 there is no network.
@@ -63,7 +74,7 @@ class WalkModule(Estimator):
     def __init__(
         self,
         order: int = 6,
-        probes: ProbeModule | None = None,
+        probes: ProbeModule | int | None = None,
         *,
         degree: int = 0,
         solve: bool = True,
@@ -75,10 +86,11 @@ class WalkModule(Estimator):
             require_count(name, count, least)
         require_count("order", order, 2 if horizon else 0)
         if not isinstance(probes, ProbeModule | None):
-            raise InputError(f"probes must be a ProbeModule, not a {type(probes).__name__}")
+            require_count("probes, if it is not a ProbeModule,", probes)
         if (probes is None and degree) or (probes is not None and not (degree or solve)):
             raise InputError("moments need probes, and probes need a solve or a degree above 0")
         self.order, self.degree, self.block, self.solve = order, degree, block, solve and probes is not None
+        self.colours, probes = (0, probes) if isinstance(probes, ProbeModule | None) else (int(probes), None)
         self.probes, self.network = probes, RowNetwork(order, horizon) if horizon else None
         self.size, self.size_free = None if probes is None else probes.size, probes is None
         if probes is not None and horizon:
@@ -142,9 +154,13 @@ class WalkModule(Estimator):
     def features(self, operator: Operator) -> Features:
         split = self.splitting(operator)
         local = self.local_features(split)
-        if self.probes is None:
+        if self.probes is not None:
+            columns = self.probes._columns(operator)
+        elif self.colours:
+            columns = torch.from_numpy(_colouring(split.size, self.colours)).to(self.weights.device)
+        else:
             return local
-        parts, columns = [local.values], self.probes._columns(operator)
+        parts = [local.values]
         if self.solve:
             parts.append(quadratic_forms(columns, operator @ columns).sum(0, keepdim=True))
         if self.degree:
@@ -181,8 +197,8 @@ class WalkModule(Estimator):
 
     def _describe(self) -> str:
         parts = ["a network"] * (self.network is not None)
-        if self.probes is not None:
-            parts.append(f"{len(self.probes.probes)} {'' if self.solve else 'solve-free '}probes")
+        if count := self.colours if self.probes is None else len(self.probes.probes):
+            parts.append(f"{count} {'' if self.solve else 'solve-free '}probes")
         return f"walks to order {self.order}" + (f" with {' and '.join(parts)}" if parts else "")
 
     def extra_repr(self) -> str:

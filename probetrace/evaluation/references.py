@@ -20,17 +20,25 @@ from probetrace.linalg.diagonal import exact_solves
 from probetrace.linalg.inverse import Inverse, inverted
 from probetrace.linalg.kernels.lanes import WIDTH
 from probetrace.linalg.operators import Operator
+from probetrace.linalg.stored import SparseOperator
 
 #: So many matrices are enough to plan with.
 PILOTS = 3
 _PILOT_COLOURS, _SEARCHED_UP_TO = 16, 10**6
-_TOLERANCES = 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5, 1e-6
+_SINGLE_SUFFICES = 3e-4
+_TOLERANCES = 0.1, 0.03, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5, 1e-6
 
 
 def loosened(operator: Operator, rtol: float | None) -> Operator:
+    """An inverse with a looser tolerance, and in single precision where that is enough."""
     if rtol is None or not isinstance(operator, Inverse) or rtol <= operator.accuracy:
         return operator
-    return inverted(operator.inner, replace(operator.solver, rtol=rtol))
+    matrix = operator.inner.fixed()
+    if rtol >= _SINGLE_SUFFICES and isinstance(matrix, SparseOperator):
+        if abs(matrix.csr.data).max() < 1e12 and abs(matrix.csr.diagonal()).min() > 1e-12:
+            single = np.complex64 if matrix.dtype.is_complex else np.float32
+            matrix = SparseOperator(matrix.csr.astype(single), matrix.name, matrix.device)
+    return inverted(matrix, replace(operator.solver, rtol=rtol))
 
 
 class Couplings:
@@ -94,15 +102,22 @@ def colour_forms(operator: Operator, stride: int, seed: int, count: int | None =
     return forms_in_blocks(operator, count, vectors)
 
 
-def loosest_tolerance(operator: Operator, stride: int, error: float) -> tuple[float | None, float]:
-    """One that moves a colouring's sum by less than `error`, and the seconds that a solve then takes."""
+def loosest_tolerance(operators: Sequence[Operator], stride: int, error: float) -> tuple[float | None, float]:
+    """One that moves a colouring's sum by less than `error`, and the seconds that a solve then takes.
+
+    With several operators, a shift that they share is forgiven.
+    """
     count = min(_PILOT_COLOURS, stride)
-    tight = colour_forms(operator, stride, 0, count).sum()
-    for rtol in (*(_TOLERANCES if isinstance(operator, Inverse) else ()), None):
-        start = time.perf_counter()
-        if abs(colour_forms(loosened(operator, rtol), stride, 0, count).sum() - tight) * stride / count <= error:
+
+    def sums(rtol: float | None) -> np.ndarray:
+        return np.array([colour_forms(loosened(each, rtol), stride, 0, count).sum() for each in operators])
+
+    tight = sums(_TOLERANCES[-1])
+    for rtol in (*(_TOLERANCES if isinstance(operators[0], Inverse) else ()), None):
+        start, shifts = time.perf_counter(), (sums(rtol) - tight) * stride / count
+        if (shifts.std(ddof=1) if len(shifts) > 1 else abs(shifts[0])) <= error:
             break
-    return rtol, (time.perf_counter() - start) / count
+    return rtol, (time.perf_counter() - start) / count / len(operators)
 
 
 class References:
@@ -112,20 +127,23 @@ class References:
         self.pilots, self.seed = pilots, seed
         self.fine = couplings.stride_for(error, False, most)
         self.coarse = min(couplings.stride_for(error, True, most), self.fine)
-        self.rtol = loosest_tolerance(pilots[0], self.fine, error / 4)[0]
+        self.tolerances = {
+            "coarse": loosest_tolerance(pilots, self.coarse, error / 4)[0],
+            "fine": loosest_tolerance(pilots[:1], self.fine, error / 4)[0],
+        }
 
     def __str__(self) -> str:
         return f"{self.coarse} colours with common signs, and {self.fine} for their offset"
 
     def coarse_trace(self, operator: Operator) -> Estimate:
         """It still lacks the offset."""
-        start, total = time.perf_counter(), self._forms(operator, self.coarse, "coarse").sum().item()
+        start, total = time.perf_counter(), self._forms(operator, "coarse").sum().item()
         return Estimate(total, 0.0, self.coarse, seconds=time.perf_counter() - start)
 
     def fine_trace(self) -> Estimate:
         """Of the first pilot. Its noise is measured by repeating some of the colours with other signs."""
-        start, forms = time.perf_counter(), self._forms(self.pilots[0], self.fine, "fine")
-        again = self._forms(self.pilots[0], self.fine, "again", 2 * _PILOT_COLOURS)
+        start, forms = time.perf_counter(), self._forms(self.pilots[0], "fine")
+        again = self._forms(self.pilots[0], "fine", 2 * _PILOT_COLOURS, draw=1)
         changes = forms[np.arange(len(again)) * self.fine // len(again)] - again
         noise = math.sqrt(self.fine * np.mean(abs(changes) ** 2) / 2)
         return Estimate(forms.sum().item(), noise, self.fine + len(again), seconds=time.perf_counter() - start)
@@ -133,8 +151,7 @@ class References:
     def unbiased(self, coarse: Sequence[Estimate], fine: Estimate) -> list[Estimate]:
         """From coarse traces, of which the first is the first pilot's."""
         changes = [
-            self._forms(each, self.coarse, "coarse", _PILOT_COLOURS)
-            - self._forms(each, self.coarse, "again", _PILOT_COLOURS)
+            self._forms(each, "coarse", _PILOT_COLOURS) - self._forms(each, "coarse", _PILOT_COLOURS, draw=1)
             for each in self.pilots
         ]
         own = math.sqrt(self.coarse * np.var(changes, axis=0, ddof=1).mean() / 2)
@@ -144,8 +161,9 @@ class References:
             replace(each, value=each.value + offset, error=math.hypot(own, shared), scatter=scatter) for each in coarse
         ]
 
-    def _forms(self, operator: Operator, stride: int, purpose: str, count: int | None = None) -> np.ndarray:
-        return colour_forms(loosened(operator, self.rtol), stride, seeds.derived(self.seed, purpose), count)
+    def _forms(self, operator: Operator, kind: str, count: int | None = None, draw: int = 0) -> np.ndarray:
+        operator, stride = loosened(operator, self.tolerances[kind]), getattr(self, kind)
+        return colour_forms(operator, stride, seeds.derived(self.seed, kind, draw), count)
 
 
 def measured(operators: Sequence[Operator], error: float, most: int) -> list[Estimate]:

@@ -100,9 +100,9 @@ def _check_together(settings: Settings) -> None:
     if (walks := settings.walks) is not None:
         if settings.plan is not None or settings.target != "inverse":
             raise SettingError("walks", "needs target: inverse, and cannot be combined with a plan, which chooses them")
-        if walks.degree and not walks.probes:
+        if walks.degree and not (walks.probes or walks.colours):
             raise SettingError("walks.degree", "needs walks.probes: true, since moments are taken of probes")
-        if walks.probes and not (walks.solve or walks.degree):
+        if (walks.probes or walks.colours) and not (walks.solve or walks.degree):
             raise SettingError("walks.solve", "is false, so the probes need a walks.degree above 0")
         if walks.horizon and walks.order < 2:
             raise SettingError("walks.horizon", "needs a walks.order of at least 2")

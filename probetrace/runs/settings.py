@@ -21,6 +21,7 @@ class Probes:
 class Walks:
     order: Natural = 6
     probes: bool = True
+    colours: Natural = 0
     degree: Natural = 0
     solve: bool = True
     horizon: Natural = 0

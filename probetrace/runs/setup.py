@@ -176,13 +176,15 @@ class Setup:
 
 
 def has_probes(settings: Settings) -> bool:
-    return settings.walks is None or settings.walks.probes
+    return settings.walks is None or (settings.walks.probes and not settings.walks.colours)
 
 
 def walk_module(walks: Any, probes: ProbeModule | None, ensemble: Ensemble) -> WalkModule:
     entries = None if walks.block else ensemble.first.matrix()
     block = walks.block or (1 if entries is None else site_block(entries))
-    return WalkModule(walks.order, probes, degree=walks.degree, solve=walks.solve, horizon=walks.horizon, block=block)
+    return WalkModule(
+        walks.order, walks.colours or probes, degree=walks.degree, solve=walks.solve, horizon=walks.horizon, block=block
+    )
 
 
 def _template(ensemble: Ensemble, splits: Splits) -> sp.csr_matrix | None:

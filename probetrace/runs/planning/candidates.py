@@ -56,7 +56,7 @@ class Candidate:
             return Baseline("colouring", 2 * self.probes, colours=np.arange(ensemble.size) % self.probes)
         if self.baseline is not None:
             return Baseline(self.baseline)
-        if self.probes:
+        if self.probes and (self.learned or self.walks is None):
             signs = fixed_signs(ensemble.grid, ensemble.size, ensemble.is_complex)[-1]
             colours = study.couplings.colours(self.probes)
             probes = ProbeModule(signs * (colours == np.arange(colours.max() + 1)[:, None]))
@@ -100,7 +100,7 @@ def _network_recipe(settings: Settings) -> Settings:
 def chains(study: Study, settings: Settings) -> list[list[Candidate]]:
     size, found = study.ensemble.size, [[Candidate(baseline="exact")]]
     counts = [2**power for power in range(2, 12) if 2 ** (power + 1) <= size and 2**power * size <= _PROBE_ENTRIES]
-    counts, learned = counts * study.one_size, [settings.probes.count] * (study.one_size and study.is_exact)
+    learned = [settings.probes.count] * (study.one_size and study.is_exact)
     if study.one_size:
         found += [[Candidate(baseline="constant")], [Candidate(probes=count) for count in counts]]
         found.append([Candidate(probes=count, learned=True) for count in learned])
@@ -110,7 +110,8 @@ def chains(study: Study, settings: Settings) -> list[list[Candidate]]:
     if study.has_walks:
 
         def walks(order: int, probes: int = 0, learned: bool = False, **options: Any) -> Candidate:
-            return Candidate(Walks(order, bool(probes), block=study.block, **options), probes, learned)
+            colours = 0 if learned or not probes else study.couplings.stride(probes, common=True)
+            return Candidate(Walks(order, learned, colours, block=study.block, **options), colours or probes, learned)
 
         found.append([walks(order) for order in range(2, 14, 2)])
         found.append([walks(6, count, degree=8) for count in counts])

@@ -16,14 +16,14 @@ from probetrace.data.splits import Splits
 from probetrace.estimators.estimator import Estimator
 from probetrace.evaluation.calibration import Evidence, correct_error_bar, reference_noise
 from probetrace.evaluation.comparison import CONSTANT, EXACT, readings_of, score
-from probetrace.evaluation.references import colour_forms, loosened
+from probetrace.evaluation.references import PILOTS, colour_forms, loosened, loosest_tolerance
 from probetrace.evaluation.verdict import CLEAR_LEAD
 from probetrace.runs.config import as_mapping
 from probetrace.runs.planning.search import Search, Trial
 from probetrace.runs.planning.study import Study
 from probetrace.runs.settings import Settings
 
-_CALIBRATED_AWAY, _RIVAL_MATRICES = 30, 12
+_RIVAL_MATRICES = 12
 
 
 def planned(
@@ -112,9 +112,10 @@ def _colouring(search: Search, limit: float) -> tuple[float, str]:
     study, sample = search.study, search.study.fitted[:_RIVAL_MATRICES]
     colours = study.couplings.stride_for(study.error, True, study.ensemble.size)
     traces = np.array([study.references[index].value for index in sample])
+    pilots = [study.labeller.operator(index) for index in sample[:PILOTS]]
     while True:
-        # Calibration removes most of what a loose tolerance adds, so the colouring may have a very loose one.
-        rtol, seconds = search.tolerance(colours, _CALIBRATED_AWAY * study.error)
+        rtol, seconds = loosest_tolerance(pilots, colours, study.error / 2)
+        seconds = search.plan.solve_seconds or seconds
         # Sampled columns can miss rare strong couplings, so their prediction is checked where that is affordable.
         if colours * seconds >= limit or 2 * colours > study.ensemble.size or not study.is_exact:
             break

@@ -17,7 +17,6 @@ from probetrace.base.units import written_time
 from probetrace.estimators.estimator import Estimator
 from probetrace.evaluation.calibration import Evidence, reference_noise
 from probetrace.evaluation.comparison import score
-from probetrace.evaluation.references import loosest_tolerance
 from probetrace.runs.planning.candidates import Candidate, chains
 from probetrace.runs.planning.study import Study
 from probetrace.runs.settings import Settings
@@ -27,6 +26,10 @@ MEETS, MISSES, SLOWER = "meets the error", "misses", "not tried: slower"
 _MARGIN = 1.5
 # A chain is given up if it is this far from the error, and its latest step kept more than this share of it.
 _FAR, _STALLED = 3, 0.9
+# Learned probes take long to train and suit one size only, so they are tried only if they would be clearly quicker.
+_HANDICAP = 1.4
+# They have a weight for each row, and cannot be learned from fewer samples than this share of the rows.
+_SAMPLES_PER_ROW = 0.05
 
 
 @dataclass
@@ -55,7 +58,8 @@ class Search:
             trial = self.priced(chain[0])
             self.trials.append(trial)
             if trial.outcome == SLOWER:
-                heapq.heappush(waiting, (trial.seconds, len(self.trials), trial, chain, before))
+                handicap = _HANDICAP if chain[0].learned else 1
+                heapq.heappush(waiting, (trial.seconds * handicap, len(self.trials), trial, chain, before))
 
         for chain in chains(self.study, self.settings):
             offer(chain, math.inf)
@@ -90,14 +94,16 @@ class Search:
             trial.seconds = trial.solves * price + (0 if candidate.is_certain else trial.seconds)
         return trial
 
-    def tolerance(self, colours: int, error: float) -> tuple[float | None, float]:
-        """The loosest that moves a colouring's sum by less than the error, and the price of a solve with it."""
-        rtol, seconds = loosest_tolerance(self.study.labeller.operator(self.study.fitted[0]), colours, error)
-        return rtol, self.plan.solve_seconds or seconds
-
     def _excuse(self, candidate: Candidate, trial: Trial) -> str | None:
         if candidate.is_certain:
             return None
+        samples = len(self.study.splits.pool) * self.settings.training.images
+        if (
+            candidate.learned
+            and not self.settings.probes.cell
+            and samples < _SAMPLES_PER_ROW * self.study.ensemble.size
+        ):
+            return "not tried: too few matrices to learn probes of this length"
         own_seconds = trial.seconds - trial.solves * (self.plan.solve_seconds or 0)
         needed = candidate.training_seconds(self.study, self.settings, own_seconds)
         if self._spent + needed <= self.plan.seconds:

@@ -18,7 +18,7 @@ from probetrace.estimators.estimator import Estimator
 from probetrace.estimators.walks import WalkModule
 from probetrace.evaluation.calibration import Evidence, calibrate_from
 from probetrace.evaluation.comparison import readings_of
-from probetrace.evaluation.references import PILOTS, Couplings, References, colour_forms
+from probetrace.evaluation.references import PILOTS, Couplings, References, colour_forms, loosened
 from probetrace.evaluation.timing import Stopwatch
 from probetrace.linalg.inverse import Inverse, inverse_within
 from probetrace.linalg.walks.splitting import site_block
@@ -31,7 +31,7 @@ _FITTED, _JUDGED = (45, 300), (10, 200)
 # Beyond exact labels: the matrices that are fitted and judged, and the pieces with their rows.
 _LARGE_FITTED, _LARGE_JUDGED, _PIECES, _PIECE_ROWS = 12, 4, 48, 8000
 # References are this much more accurate than the error that is wanted.
-_REFERENCE_GAIN, _MOST_COLOURS = 3.5, 2**14
+_REFERENCE_GAIN, _MOST_COLOURS = 2.3, 2**14
 
 
 class Study:
@@ -76,7 +76,10 @@ class Study:
         """Good enough for the spread."""
         stride = self.couplings.stride(16, common=True)
         totals = self.ensemble.map(
-            lambda index: colour_forms(self.labeller.operator(index), stride, 0).sum(), indices, "sizing up", stride
+            lambda index: colour_forms(loosened(self.labeller.operator(index), 1e-3), stride, 0).sum(),
+            indices,
+            "sizing up",
+            stride,
         )
         return [Estimate(each.item(), math.nan, stride) for each in totals]
 
@@ -85,10 +88,7 @@ class Study:
         pilots = [labeller.operator(index) for index in indices[:PILOTS]]
         plan = References(pilots, self.couplings, self.error / _REFERENCE_GAIN, _MOST_COLOURS, seed)
         self.method = str(plan)
-        coarse, fine = (
-            Method(f"{name} signs at {plan.rtol}", count)
-            for name, count in (("common", plan.coarse), ("own", plan.fine))
-        )
+        coarse, fine = (Method(f"{kind} at {rtol}", getattr(plan, kind)) for kind, rtol in plan.tolerances.items())
         traces = labeller.get(coarse, indices, "tracing", lambda index: plan.coarse_trace(labeller.operator(index)))
         (anchor,) = labeller.get(fine, indices[:1], None, lambda _: plan.fine_trace())
         return on_first_rank(lambda: plan.unbiased(traces, anchor))
