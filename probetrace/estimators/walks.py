@@ -125,7 +125,7 @@ class WalkModule(Estimator):
         power = chebyshev.poly2cheb(np.r_[0 * series, 1])
         return found + [weights(series, 0, 0, chebyshev.chebmul(power, each)) for each in tails]
 
-    def splitting(self, operator: Operator) -> Splitting:
+    def _splitting(self, operator: Operator) -> Splitting:
         if inverse_within(operator) is None:
             raise InputError(f"closed walks estimate the trace of an inverse; pass inverse(M), not {operator.name}")
         if operator.has_parameters():
@@ -137,7 +137,7 @@ class WalkModule(Estimator):
             raise InputError(f"{operator.name} has size {operator.size}, but the probes have size {self.size}")
         return Splitting(matrix, self.block, operator.name)
 
-    def local_features(self, split: Splitting) -> Features:
+    def _local_features(self, split: Splitting) -> Features:
         """Those that need no probes."""
         walks = closed_walks(split, self.order, self.weights.device)
         # On the CPU numpy wakes no threads, which on a busy machine can take longer than the walks.
@@ -151,9 +151,9 @@ class WalkModule(Estimator):
             )
         return Features(torch.cat(parts), growth_rate(split, walks), split.name)
 
-    def features(self, operator: Operator) -> Features:
-        split = self.splitting(operator)
-        local = self.local_features(split)
+    def _features(self, operator: Operator) -> Features:
+        split = self._splitting(operator)
+        local = self._local_features(split)
         if self.probes is not None:
             columns = self.probes._columns(operator)
         elif self.colours:
@@ -168,11 +168,11 @@ class WalkModule(Estimator):
         return local._replace(values=torch.cat(parts))
 
     def terms(self, operator: Operator) -> Tensor:
-        features = self.features(operator)
-        self.require_tame(features)
+        features = self._features(operator)
+        self._require_tame(features)
         return self.weights * features.values
 
-    def require_tame(self, features: Features) -> None:
+    def _require_tame(self, features: Features) -> None:
         values = features.values
         is_finite = values.isfinite().all() if isinstance(values, Tensor) else np.isfinite(values).all()
         if not (features.growth <= float(self.steepest) * (1 + 1e-9) and is_finite):
@@ -185,14 +185,14 @@ class WalkModule(Estimator):
     def _read(self, operator: Any, seed: int | None = None) -> Reading:
         with torch.no_grad(), own_precision(), metered() as cost:
             operator = self._operator(operator)
-            features = self.features(operator.fixed())
+            features = self._features(operator.fixed())
             reading = reading_of(plain(self.weights * features.values), cost, operator.size)
         # Its products are no applications of the inverse.
         cost.of_inverse = True
         return reading._replace(features=features._replace(values=features.values.cpu().numpy()))
 
     def _concluded(self, reading: Reading) -> Estimate:
-        self.require_tame(reading.features)
+        self._require_tame(reading.features)
         return super()._concluded(reading)
 
     def _describe(self) -> str:

@@ -34,11 +34,14 @@ def loosened(operator: Operator, rtol: float | None) -> Operator:
     if rtol is None or not isinstance(operator, Inverse) or rtol <= operator.accuracy:
         return operator
     matrix = operator.inner.fixed()
-    if rtol >= _SINGLE_SUFFICES and isinstance(matrix, SparseOperator):
-        if abs(matrix.csr.data).max() < 1e12 and abs(matrix.csr.diagonal()).min() > 1e-12:
-            single = np.complex64 if matrix.dtype.is_complex else np.float32
-            matrix = SparseOperator(matrix.csr.astype(single), matrix.name, matrix.device)
+    if rtol >= _SINGLE_SUFFICES and isinstance(matrix, SparseOperator) and _fits_single(matrix):
+        single = np.complex64 if matrix.dtype.is_complex else np.float32
+        matrix = SparseOperator(matrix.csr.astype(single), matrix.name, matrix.device)
     return inverted(matrix, replace(operator.solver, rtol=rtol))
+
+
+def _fits_single(matrix: SparseOperator) -> bool:
+    return abs(matrix.csr.data).max() < 1e12 and abs(matrix.csr.diagonal()).min() > 1e-12
 
 
 class Couplings:

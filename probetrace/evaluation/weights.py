@@ -35,7 +35,7 @@ def set_steepest(model: WalkModule, features: Sequence[Features]) -> None:
         raise InputError(f"the closed walks of {features[0].name} overflow; use a lower order")
     model.steepest.fill_(_STEEPER * usual if usual > 1 else 1.0)
     for each in features:
-        model.require_tame(each)
+        model._require_tame(each)
 
 
 def ridge(features: np.ndarray, traces: np.ndarray, prior: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:

@@ -69,9 +69,9 @@ class JointResiduals(Residuals):
         """What does not depend on the probes."""
 
         def work_out() -> tuple[Splitting, Tensor]:
-            split = self.model.splitting(self.operators[place])
-            local = self.model.local_features(split)
-            self.model.require_tame(local)
+            split = self.model._splitting(self.operators[place])
+            local = self.model._local_features(split)
+            self.model._require_tame(local)
             return split, local.values
 
         return self.batch.pool.remembered((self.batch.indices[place], self.model.order, self.model.block), work_out)

@@ -46,7 +46,7 @@ class RowDataset(PoolDataset):
         pool.seen[places], indices, is_new = True, pool.indices[places].tolist(), not network.is_adapted
         parts, growths, device = [], [], model.weights.device
         for index, diagonal in zip(indices, pool.labeller.diagonals(indices), strict=True):
-            split = model.splitting(pool.operator(index))
+            split = model._splitting(pool.operator(index))
             walks = closed_walks(split, model.order, device)
             growths.append(Features(walks.sum(1), growth_rate(split, walks), split.name))
             if not network.is_adapted:

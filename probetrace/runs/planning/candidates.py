@@ -19,6 +19,8 @@ from probetrace.runs.setup import Setup, walk_module
 # The most entries in a colouring's probes.
 _PROBE_ENTRIES = 2**24
 _NETWORK_UPDATES = 1500
+# Colours, and the degree of their moments.
+_POLYNOMIALS = (8, 8), (8, 16), (16, 16), (16, 32), (32, 32), (32, 64), (64, 64), (128, 96)
 # Up to this size the trainer keeps whole inverses or factors, so that an update costs far less than its estimates.
 _QUICK_TO_TRAIN = 1024
 
@@ -116,6 +118,8 @@ def chains(study: Study, settings: Settings) -> list[list[Candidate]]:
         found.append([walks(order) for order in range(2, 14, 2)])
         found.append([walks(6, count, degree=8) for count in counts])
         found.append([walks(8, count, degree=min(8 + count, 64), solve=False) for count in counts[1:]])
+        # Where the long range matters most, more colours and moments gain more than longer walks.
+        found.append([walks(2, count, degree=degree, solve=False) for count, degree in _POLYNOMIALS if count in counts])
         found.append([walks(8, count, True, degree=12) for count in learned])
         found.append([walks(8, count, True, degree=24, solve=False) for count in learned])
         if study.ground is not None:
