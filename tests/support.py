@@ -137,8 +137,8 @@ def write_rings(folder, count=20, size=24, is_complex=False):
 
 def same_bits(first, second):
     one, other = (torch.load(Path(folder) / "last.ckpt") for folder in (first, second))
-    states = all(torch.equal(tensor, other["state_dict"][name]) for name, tensor in one["state_dict"].items())
-    return states and torch.equal(one["training"]["weights"], other["training"]["weights"])
+    states = all(np.array_equal(each, other["state_dict"][name], True) for name, each in one["state_dict"].items())
+    return states and all(map(torch.equal, one["training"]["weights"], other["training"]["weights"]))
 
 
 def untimed(result):
@@ -150,3 +150,20 @@ def untimed(result):
             if not (key.endswith("seconds") or key in ("break_even", "verdict"))
         }
     return [untimed(each) for each in result] if isinstance(result, list) else result
+
+
+def medium(shape, seed=0, is_complex=False, hermitian=True, mass=0.3, active=1.0):
+    """Diffusion on an open grid, of which a random share of the cells is `active`. Phases make it complex."""
+    random, cells = np.random.default_rng(seed), np.arange(np.prod(shape)).reshape(shape)
+    links = np.hstack([[np.delete(cells, end, axis).ravel() for end in (-1, 0)] for axis in range(len(shape))])
+    links = links[:, (random.random(cells.size) < active)[links].all(0)]
+    kept, links = np.unique(links, return_inverse=True)
+
+    def half():
+        phases = np.exp(0.3j * random.normal(size=links.size // 2)) if is_complex else 1
+        values = np.exp(0.5 * random.normal(size=links.size // 2)) * phases
+        return sp.csr_matrix((values, tuple(links.reshape(2, -1))), (len(kept),) * 2)
+
+    upper = half()
+    hops = upper + (upper if hermitian else half()).T.conj()
+    return sp.csr_matrix(sp.diags(mass + np.asarray(abs(hops).sum(1)).ravel()) - hops)

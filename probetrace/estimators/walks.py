@@ -34,6 +34,8 @@ class Features(NamedTuple):
     values: Any
     growth: float
     name: str
+    #: Whether the growth is a bound from below on J's spectral radius, and not only a hint.
+    is_bound: bool
 
 
 @lru_cache(maxsize=2)
@@ -149,7 +151,7 @@ class WalkModule(Estimator):
             parts.append(
                 torch.stack([self.network(rows).sum() for rows in self.network.rows(split, walks)]).sum()[None]
             )
-        return Features(torch.cat(parts), growth_rate(split, walks), split.name)
+        return Features(torch.cat(parts), growth_rate(split, walks), split.name, split.hermitian)
 
     def _features(self, operator: Operator) -> Features:
         split = self._splitting(operator)

@@ -24,7 +24,7 @@ from probetrace.linalg.stored import SparseOperator
 
 #: So many matrices are enough to plan with.
 PILOTS = 3
-_PILOT_COLOURS, _SEARCHED_UP_TO = 16, 10**6
+_PILOT_COLOURS, _CHECKED, _SEARCHED_UP_TO = 16, 4, 10**6
 _SINGLE_SUFFICES = 3e-4
 _TOLERANCES = 0.1, 0.03, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5, 1e-6
 
@@ -51,8 +51,8 @@ class Couplings:
         self.first, self.size = operators[0], operators[0].size
         count = min(self.size, 16 if self.size > 200_000 else 32)
         self.rows = np.random.default_rng(0).permutation(self.size)[:count]
-        alike = all(each.size == self.size for each in operators)
-        sampled = np.array([self._columns(each) for each in (operators if alike else operators[:1])])
+        self.pilots = operators if all(each.size == self.size for each in operators) else operators[:1]
+        sampled = np.array([self._columns(each) for each in self.pilots])
         #: What a pair of rows of one colour adds to the variance: in all, and from one matrix to the next.
         self.weights = {False: np.mean(abs(sampled) ** 2, axis=0)}
         self.weights[True] = sampled.var(axis=0, ddof=1) if len(sampled) > 1 else self.weights[False]
@@ -71,17 +71,38 @@ class Couplings:
         )
         return math.sqrt((1 if self.first.dtype.is_complex else 2) * total * self.size / len(self.rows))
 
+    def measured_error(self, stride: int, common: bool) -> float:
+        """The same from a few solves, in which half of a colour's rows hear the other half.
+
+        That samples far more rows, so it sees rare couplings, such as those across a periodic boundary.
+        """
+        count, random = min(_PILOT_COLOURS, stride), np.random.default_rng(stride)
+        members = np.arange(self.size)[:, None] % stride == np.arange(count) * stride // count
+        signs = random.choice([-1.0, 0.0, 0.0, 1.0], (self.size, 1))
+        pilots = self.pilots if common else self.pilots[:1]
+        heard = np.array([applied(loosened(each, 1e-5), members * signs)[members & (signs == 0)] for each in pilots])
+        total = heard.var(axis=0, ddof=1).sum() if len(heard) > 1 else np.sum(abs(heard) ** 2)
+        return math.sqrt((1 if self.first.dtype.is_complex else 2) * 4 * total * stride / count)
+
+    def _ranked(self, most: int, common: bool) -> list[int]:
+        strides = range(min(most, self.size), max(min(most, self.size) * 3 // 5, most - 200, 0), -1)
+        return sorted(strides or [self.size], key=lambda each: self.error(each, common))
+
     def stride(self, most: int, common: bool = False) -> int:
         """The best of the strides a little below `most`. It can see an anisotropy, which the graph does not show."""
-        strides = range(min(most, self.size), max(min(most, self.size) * 3 // 5, most - 200, 0), -1)
-        return min(strides or [self.size], key=lambda each: self.error(each, common))
+        return self._ranked(most, common)[0]
 
     def stride_for(self, error: float, common: bool, most: int) -> int:
-        """The first, in steps of a quarter, that is predicted to reach the error; or the best up to `most`."""
+        """The first, in steps of a quarter, that reaches the error; or the best up to `most`."""
         count = WIDTH
-        while count < min(most, self.size) and self.error(self.stride(count, common), common) > error:
+        while count < min(most, self.size):
+            for stride in self._ranked(count, common)[:_CHECKED]:
+                if self.error(stride, common) <= error and self.measured_error(stride, common) <= error:
+                    return stride
             count = -(-count * 5 // (4 * WIDTH)) * WIDTH
-        return self.stride(min(count, most), common)
+        return min(
+            self._ranked(min(count, most), common)[:_CHECKED], key=lambda each: self.measured_error(each, common)
+        )
 
     def colours(self, count: int) -> np.ndarray:
         """For fixed signs. The graph's own colourings compete where they are quick to find."""

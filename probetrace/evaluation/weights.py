@@ -33,7 +33,7 @@ def set_steepest(model: WalkModule, features: Sequence[Features]) -> None:
     usual = float(np.median([each.growth for each in features]))
     if not np.isfinite(usual):
         raise InputError(f"the closed walks of {features[0].name} overflow; use a lower order")
-    model.steepest.fill_(_STEEPER * usual if usual > 1 else 1.0)
+    model.steepest.fill_(1.0 if usual <= 1 and features[0].is_bound else max(_STEEPER * usual, 1.0))
     for each in features:
         model._require_tame(each)
 

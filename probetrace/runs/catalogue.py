@@ -134,5 +134,5 @@ def labeller_for_files(model: Estimator, source: str, files: list[str], override
         raise InputError(
             f"{ensemble.first.name} has size {ensemble.size}, but {source} was trained for size {model.size}"
         )
-    ensemble.grid = grid
+    ensemble.grid, ensemble.sizes_may_differ = grid, model.size is None
     return open_labeller(settings, ensemble, None, model.to(ensemble.device))

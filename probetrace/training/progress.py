@@ -34,4 +34,5 @@ def weights_of(model: nn.Module) -> Any:
 
 def set_weights(model: nn.Module, weights: Any) -> None:
     for parameter, values in zip(model.parameters(), weights if isinstance(weights, list) else [weights], strict=True):
-        parameter.data.copy_(values)
+        # Fitted weights turn complex with the traces.
+        parameter.data = parameter.data.to(values.dtype).copy_(values)

@@ -48,7 +48,7 @@ class RowDataset(PoolDataset):
         for index, diagonal in zip(indices, pool.labeller.diagonals(indices), strict=True):
             split = model._splitting(pool.operator(index))
             walks = closed_walks(split, model.order, device)
-            growths.append(Features(walks.sum(1), growth_rate(split, walks), split.name))
+            growths.append(Features(walks.sum(1), growth_rate(split, walks), split.name, split.hermitian))
             if not network.is_adapted:
                 network.unit.fill_(walks[0].abs().mean())
             order = np.random.default_rng(seeds.derived(seed, "rows")).permutation(split.size)

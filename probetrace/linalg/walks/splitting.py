@@ -114,13 +114,19 @@ def _block_diagonal(blocks: np.ndarray) -> sp.csr_matrix:
 
 
 def site_block(matrix: sp.csr_matrix) -> int:
-    """The rows of a site: the largest run of rows that are coupled to each other and all reach the same other runs."""
+    """The rows of a site: the largest run that is fully coupled, perhaps in groups, and reaches the same runs."""
     size, entries = matrix.shape[0], matrix[: min(matrix.shape[0], 4620)].tocoo()
     for block in (each for each in range(_LARGEST_SITE, 1, -1) if size % each == 0 and size > 2 * each):
         whole = entries.row < entries.shape[0] // block * block
         rows, columns = entries.row[whole].astype(np.int64), entries.col[whole]
         reached = np.unique(rows * size + columns // block)
-        alike = len(reached) == block * len(np.unique(reached // size // block * size + reached % size))
-        if alike and ((rows // block == columns // block) & (rows != columns)).any():
-            return block
+        if len(reached) == block * len(np.unique(reached // size // block * size + reached % size)):
+            inside, sites = (
+                rows // block == columns // block,
+                np.tile(np.eye(block, dtype=bool), (entries.shape[0] // block, 1, 1)),
+            )
+            sites.reshape(-1, block)[rows[inside], columns[inside] % block] = True
+            # A line of a grid is no site: its rows are linked through others, and not directly.
+            if sites.sum() > len(sites) * block and (sites @ sites == sites).all():
+                return block
     return 1

@@ -44,7 +44,8 @@ class Candidate:
         if self.walks is None:
             return probes
         parts = [f"walks to order {self.walks.order}", *["network"] * bool(self.walks.horizon)]
-        return " + ".join(parts + [probes + ", no solve" * (not self.walks.solve)] * bool(self.probes))
+        probes += "" if self.walks.solve else f" to degree {self.walks.degree}, no solve"
+        return " + ".join(parts + [probes] * bool(self.probes))
 
     @property
     def is_certain(self) -> bool:

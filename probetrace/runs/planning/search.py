@@ -116,7 +116,9 @@ class Search:
         study, start = self.study, time.perf_counter()
         if candidate.is_certain:
             trial.error, trial.outcome = (
-                0.0 if candidate.baseline == "exact" else study.couplings.error(candidate.probes, False) / math.sqrt(2),
+                0.0
+                if candidate.baseline == "exact"
+                else study.couplings.measured_error(candidate.probes, False) / math.sqrt(2),
                 MEETS,
             )
             return trial
