@@ -50,9 +50,9 @@ def compare(name: str, share: float, data: str | None, folder: Path) -> str:
     finalists = {choice.name: choice}
     for candidate in itertools.chain(*chains(study, settings)):
         trial = search.priced(candidate)
-        if trial.name not in finalists and trial.seconds < 1.2 * choice.seconds:
-            if math.isfinite(search.tried(candidate, trial).error) and test_error(trial, study) <= study.error:
-                finalists[trial.name] = trial
+        is_rival = trial.name not in finalists and trial.seconds < 1.2 * choice.seconds
+        if is_rival and math.isfinite(search.tried(candidate, trial).error) and test_error(trial, study) <= study.error:
+            finalists[trial.name] = trial
     operators = itertools.cycle([ensemble.matrix(index) for index in study.judged[:5]])
 
     def estimate(trial: Trial) -> None:

@@ -8,7 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 import probetrace
-from probetrace.evaluation.references import Couplings, colour_forms
+from probetrace.estimators.baselines.couplings import Couplings
+from probetrace.evaluation.references import colour_forms
 from probetrace.linalg.diagonal import exact_seconds
 
 TOLERANCES = (0.1, 0.03, 0.01, 3e-3, 1e-3)

@@ -1,4 +1,4 @@
-"""Learned probing vectors: the trace of a matrix inverse from about ten solves (Yoon, arXiv:1606.05560).
+"""The trace of a matrix inverse, its diagonal and log det: learned (after Yoon, arXiv:1606.05560), sampled or exact.
 
 The names below are the public interface, with `probetrace.training`, `probetrace.lattice` and the commands.
 Other submodules are internal.
@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from probetrace.base.errors import ProbetraceWarning as ProbetraceWarning
     from probetrace.base.errors import SolverError as SolverError
     from probetrace.base.grid import Grid as Grid
+    from probetrace.estimators.adaptive.untrained import diagonal as diagonal
+    from probetrace.estimators.adaptive.untrained import trace as trace
     from probetrace.estimators.baselines.colouring import colour_rows as colour_rows
     from probetrace.estimators.baselines.colouring import colouring as colouring
     from probetrace.estimators.baselines.colouring import colouring_probes as colouring_probes
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
     from probetrace.estimators.baselines.xtrace import xtrace as xtrace
     from probetrace.estimators.checkpoint import load as load
     from probetrace.estimators.checkpoint import save as save
+    from probetrace.estimators.diagonals import DiagonalModule as DiagonalModule
     from probetrace.estimators.estimate import Estimate as Estimate
     from probetrace.estimators.estimator import Estimator as Estimator
     from probetrace.estimators.probes import ProbeModule as ProbeModule
@@ -42,6 +45,9 @@ if TYPE_CHECKING:
     from probetrace.linalg.solvers.bicgstab import BiCGSTAB as BiCGSTAB
     from probetrace.linalg.solvers.cg import CG as CG
     from probetrace.linalg.solvers.direct import Direct as Direct
+    from probetrace.linalg.spectral.determinant import logdet as logdet
+    from probetrace.linalg.spectral.functions import log as log
+    from probetrace.linalg.spectral.functions import matrix_function as matrix_function
 
 # Imported at first use, so that a command's --help does not wait for torch.
 _NAMES = {
@@ -65,6 +71,10 @@ _NAMES = {
     "estimators.target": ("Target",),
     "estimators.probes": ("ProbeModule",),
     "estimators.walks": ("WalkModule",),
+    "estimators.adaptive.untrained": ("diagonal", "trace"),
+    "estimators.diagonals": ("DiagonalModule",),
+    "linalg.spectral.determinant": ("logdet",),
+    "linalg.spectral.functions": ("log", "matrix_function"),
     "linalg.inverse": ("inverse",),
     "linalg.solvers.auto": ("Auto",),
     "linalg.solvers.bicgstab": ("BiCGSTAB",),

@@ -14,7 +14,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
-from probetrace.base.errors import ProbetraceWarning
+from probetrace.base.errors import InputError, ProbetraceWarning
 from probetrace.commands import cli
 
 if TYPE_CHECKING:
@@ -68,7 +68,9 @@ def _estimate(arguments: argparse.Namespace) -> None:
         overrides = cli.checkpoint_overrides(arguments) | {"labels.seed": arguments.seed}
         labeller = labeller_for_files(model, str(arguments.checkpoint), arguments.files, overrides)
         files: Any = labeller.ensemble
-        subset = None
+        subset, is_diagonal = None, labeller.target.kind == "diagonal"
+        if is_diagonal and arguments.mean:
+            raise InputError(f"--mean is for traces, and {arguments.checkpoint} estimates a diagonal")
         if arguments.mean:
             wanted = (
                 min(max(files.count // 10, 8), files.count) if arguments.references is None else arguments.references
@@ -84,7 +86,7 @@ def _estimate(arguments: argparse.Namespace) -> None:
         row = {"file": str(path)} | ({} if place is None else {"index": place}) | _number(each.value, each.error)
         row |= {"solves": each.solves, "products": each.products, "seconds": each.seconds}
         row |= {"in_distribution": each.in_distribution}
-        rows.append(row if arguments.level is None else row | {"half_width": each.half_width(arguments.level)})
+        rows.append(row if arguments.level is None else row | {"half_width": _plain(each.half_width(arguments.level))})
     if flagged := sum(not each.in_distribution for each in estimates):
         message = f"{flagged} of {len(rows)} matrices are unlike those of calibration; their error bars do not hold"
         warnings.warn(message, ProbetraceWarning, stacklevel=1)
@@ -126,13 +128,21 @@ def _typical_seconds(estimates: list[Estimate]) -> float:
     return max(statistics.median(each.seconds for each in estimates), 1e-9)
 
 
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
 def _number(value: complex, error: float) -> dict[str, Any]:
-    return {"value": value.real, "value_imag": value.imag, "error": error}
+    return {"value": _plain(value.real), "value_imag": _plain(value.imag), "error": _plain(error)}
 
 
 def _written(number: dict[str, Any]) -> str:
     """To the digits that the error bar supports."""
     error = number["error"]
+    if isinstance(error, list):
+        values = number["value"]
+        share = math.hypot(*error) / math.hypot(*values, *number["value_imag"])
+        return f"{len(values)} entries from {min(values):.4g} to {max(values):.4g}, +- {share:.2%}; --json lists them"
     style = f".{max(1 - math.floor(math.log10(error)), 0)}f" if 1e-12 < error < math.inf else ".12g"
     imaginary = f"{number['value_imag']:+{style}}i" if number["value_imag"] else ""
     interval = f" (interval +- {number['half_width']:{style}})" if "half_width" in number else ""

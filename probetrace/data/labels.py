@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,10 +15,12 @@ from probetrace.base import seeds
 from probetrace.base.distributed import on_first_rank, rank
 from probetrace.base.errors import InputError
 from probetrace.data.ensemble import Ensemble
+from probetrace.data.identity import identify
 from probetrace.data.label_cache import LabelCache
 from probetrace.data.splits import spread
+from probetrace.estimators.adaptive.untrained import diagonal
 from probetrace.estimators.baselines.colouring import colour_rows, colouring
-from probetrace.estimators.baselines.exact import exact_diagonal, exact_trace
+from probetrace.estimators.baselines.exact import exact_trace, factored_inverse
 from probetrace.estimators.baselines.hutchinson import noise_average
 from probetrace.estimators.baselines.probing import natural_noise
 from probetrace.estimators.baselines.sampling import mean_of
@@ -60,6 +63,7 @@ class Labeller:
         self.ensemble, self.target, self.seed, self.budget = ensemble, target, seed, budget
         #: Whether the traces are real although the matrices are complex.
         self.real_trace = ensemble.real_trace if target.real is None else target.real
+        self._times = "" if target.times is None else f" times {identify(target.times).key}"
         self.exact = Method("exact", ensemble.size)
         #: Labels that this process has made, as opposed to found in the cache.
         self.made = 0
@@ -67,7 +71,7 @@ class Labeller:
         self.pilot_solves = 0
         self._borrowed, self._counted = 0.0, set[tuple[str, str]]()
         self._colours: dict[int, np.ndarray] = {}
-        self._diagonals: dict[int, np.ndarray] = {}
+        self._diagonals: dict[tuple[int, float | None], np.ndarray] = {}
         self._pilots: dict[Method, float] = {}
         on_first_rank(lambda: setattr(self, "cache", LabelCache(cache)))
         if rank():
@@ -91,7 +95,7 @@ class Labeller:
 
     def name_of(self, method: Method) -> str:
         """All that a label depends on besides its matrix."""
-        name = f"{self.target.kind} {method} rtol={self.target.solver.rtol or 'default'}"
+        name = f"{self.target.kind} {method} rtol={self.target.solver.rtol or 'default'}{self._times}"
         return name if method == self.exact else f"{name} seed={self.seed}{' real' if self.real_trace else ''}"
 
     def get(
@@ -119,12 +123,16 @@ class Labeller:
         ensemble.map(make or (lambda index: self.make(method, index)), missing, title, method.solves, on_group=keep)
         return [known[keys[index]] for index in indices]
 
-    def diagonals(self, indices: Sequence[int]) -> list[np.ndarray]:
-        """Exact ones. They are kept in memory only."""
-        missing = [index for index in indices if index not in self._diagonals]
-        found = self.ensemble.map(lambda index: exact_diagonal(self.operator(index)), missing, "labelling rows", 1000)
-        self._diagonals.update(zip(missing, found, strict=True))
-        return [self._diagonals[index] for index in indices]
+    def diagonals(self, indices: Sequence[int], error: float | None = None) -> list[np.ndarray]:
+        """Exact, or to a relative error. They are kept in memory only."""
+
+        def make(index: int) -> Any:
+            return diagonal(self.operator(index), error, seed=seeds.derived(self.seed, "diagonal", index)).value
+
+        missing = [index for index in indices if (index, error) not in self._diagonals]
+        found = self.ensemble.map(make, missing, "labelling rows", 1000)
+        self._diagonals.update({(index, error): each for index, each in zip(missing, found, strict=True)})
+        return [self._diagonals[index, error] for index in indices]
 
     def make(self, method: Method, index: int, counter: int | None = None) -> Estimate:
         """One label, on this rank and without the cache. Its noise follows from `counter`, or else from the content."""
@@ -179,7 +187,7 @@ class Labeller:
     @cached_property
     def _exact_price(self) -> int:
         """The solves that take as long as an exact trace."""
-        return exact_solves(self.operator(0), 8 * self.budget)
+        return exact_solves(factored_inverse(first := self.operator(0)) or first, 8 * self.budget)
 
     def _pilot_error(self, estimator: str, vectors: int, sample: Sequence[int]) -> float:
         """The error of one pass."""
@@ -200,6 +208,9 @@ class Labeller:
             return operator.dtype.is_complex
 
         ensemble.is_complex |= any(ensemble.map(is_complex, indices if ensemble.count else [0], "checking", solves=8))
+        self.detect_real_traces(sample)
+
+    def detect_real_traces(self, sample: Sequence[int]) -> None:
         if self.real or self.target.real is not None:
             return
         # Complex matrices may have real traces, as Dirac operators do.

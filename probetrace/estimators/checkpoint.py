@@ -14,7 +14,7 @@ from torch.nn.utils.parametrize import type_before_parametrizations
 from probetrace.base.errors import InputError
 from probetrace.base.grid import Grid
 from probetrace.base.storage import write_atomically
-from probetrace.estimators import rivals, walks  # noqa: F401 (they define kinds that checkpoints name)
+from probetrace.estimators import diagonals, rivals  # noqa: F401 (they define kinds that checkpoints name)
 from probetrace.estimators.estimator import Estimator
 from probetrace.estimators.probes import ProbeModule
 from probetrace.formats.limits import require_memory

@@ -5,6 +5,7 @@ import warnings
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
 from scipy import special, stats
 
 from probetrace.base.errors import InputError, ProbetraceWarning
@@ -31,7 +32,7 @@ class Estimate:
     """A trace with its error bar, and what it cost.
 
     Args:
-        value: The trace.
+        value: The trace. For a diagonal, this and `error` are arrays with an entry for each row.
         error: One standard deviation of (trace - value), widened where it is itself uncertain. For a complex value it
             is a modulus. It is NaN if unknown, and infinite if no honest bar exists.
         solves: The vectors that the operator was applied to.
@@ -40,7 +41,7 @@ class Estimate:
         seconds: The time taken.
         scatter: What `interval` works from. Estimators fill it in.
 
-    >>> [round(end, 2) for end in Estimate(10.0, 0.5, solves=8).interval(0.95)]
+    >>> [round(float(end), 2) for end in Estimate(10.0, 0.5, solves=8).interval(0.95)]
     [9.02, 10.98]
     """
 
@@ -75,8 +76,8 @@ class Estimate:
             raise InputError(f"level is {level}, but must lie between 0 and 1")
         noise, freedom, _, ratios, _ = self.scatter or Scatter()
         normal = float(special.ndtri((1 + level) / 2))
-        if ratios is None or not math.isfinite(self.error):
-            return max(normal * self.error, float(special.stdtrit(freedom, (1 + level) / 2)) * noise)
+        if ratios is None or not np.isfinite(self.error).all():
+            return np.maximum(normal * self.error, float(special.stdtrit(freedom, (1 + level) / 2)) * noise)
         needed = math.ceil(level / (1 - level) - 1e-9)
         if len(ratios) >= needed:
             return self.error * ratios[min(int(stats.binom.ppf(_CONFIDENCE, len(ratios), level)), len(ratios) - 1)]
@@ -101,5 +102,5 @@ class Estimate:
             InputError: If `level` is not between 0 and 1.
         """
         radius = self.half_width(level)
-        reach = complex(radius, radius) if isinstance(self.value, complex) else radius
+        reach = radius * (1 + 1j) if np.iscomplexobj(self.value) else radius
         return self.value - reach, self.value + reach

@@ -207,13 +207,17 @@ class Estimator(nn.Module):
         value = value.real if known["real_trace"] else value
         value, bar = value * volume, known["error"] * growth_of(value, known["growth"]) * math.sqrt(volume)
         inexactness = abs(known["scale"]) * (cost.slack + self._drift() * volume * sum(map(abs, features[:-1])))
-        familiar = not self._is_resized(reading.size) and all(
-            abs(each - mean) <= reach
-            for each, mean, reach in zip(features, known["typical"], known["reach"], strict=False)
-        )
+        familiar = self._is_familiar(reading)
         scatter = Scatter(bar, ratios=tuple(known["ratios"]), slack=inexactness)
         return Estimate(
             value, math.hypot(bar, inexactness), cost.applications, familiar, cost.products, cost.seconds, scatter
+        )
+
+    def _is_familiar(self, reading: Reading) -> bool:
+        volume, terms = self._volume(reading.size), reading.terms.tolist()
+        return not self._is_resized(reading.size) and all(
+            abs(each / volume - mean) <= reach
+            for each, mean, reach in zip([*terms, sum(terms)], self.typical.tolist(), self.reach.tolist(), strict=False)
         )
 
     def _warn_about(self, found: Estimate) -> None:

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from probetrace.base import seeds
 from probetrace.base.errors import InputError
+from probetrace.estimators.baselines.exact import inverse_times_matrix
 from probetrace.estimators.baselines.probing import require_count
 from probetrace.estimators.estimate import Estimate
 from probetrace.estimators.estimator import Estimator, Reading, reading_of
@@ -22,8 +23,10 @@ from probetrace.estimators.probes import ProbeModule, quadratic_forms
 from probetrace.linalg.arrays import own_precision, plain
 from probetrace.linalg.cost import metered
 from probetrace.linalg.inverse import inverse_within
+from probetrace.linalg.null_space import Lifted
 from probetrace.linalg.operators import Operator
-from probetrace.linalg.walks.closed import closed_walks, growth_rate
+from probetrace.linalg.spectral.functions import Logarithm
+from probetrace.linalg.walks.closed import closed_walks, growth_rate, torch_coo
 from probetrace.linalg.walks.polynomials import moments
 from probetrace.linalg.walks.splitting import Splitting
 
@@ -46,12 +49,20 @@ def _colouring(size: int, colours: int) -> np.ndarray:
     return columns
 
 
+def walked_function(operator: Operator) -> str | None:
+    """ "inverse" or "log", if closed walks suit this kind of operator."""
+    if isinstance(operator, Logarithm):
+        return None if isinstance(operator.inner, Lifted) else "log"
+    return "inverse" if inverse_within(operator) or inverse_times_matrix(operator) else None
+
+
 class WalkModule(Estimator):
     """Estimates tr(M^-1) as a weighted sum of features, of which only the probes' form needs a solve.
 
     With M = D (1 - J), the features are L, the closed walks tr(J^k D^-1), a row-wise network's sum of the diagonal, the
     probes' sum of p^H M^-1 p, and their Chebyshev moments, the sums of p^H T_k(J) D^-1 p. `calibrate` fits the
     `weights`. `TraceLearner` trains the network, or else the probes. Without a `ProbeModule` it takes any size.
+    It also takes `inverse(M) @ B`, for tr(M^-1 B).
 
     Args:
         order: The length of the longest walk.
@@ -61,6 +72,8 @@ class WalkModule(Estimator):
         solve: Whether to solve for the probes. Without that the estimator needs only products with M.
         horizon: The steps that the network sees around a row. With 0 there is no network.
         block: The rows of a site. D then holds the blocks of that size, and not only the diagonal.
+        logarithm: Whether to estimate log det M, from `log(M)`. The features are then log det D, the tr(J^k), the sum
+            of p^H log(M) p and the sums of p^H T_k(J) p. There is no network.
 
     Raises:
         InputError: For an argument out of range; and in use for a matrix that is not stored, that has a zero on its
@@ -82,6 +95,7 @@ class WalkModule(Estimator):
         solve: bool = True,
         horizon: int = 0,
         block: int = 1,
+        logarithm: bool = False,
     ) -> None:
         super().__init__()
         for name, count, least in ("degree", degree, 0), ("horizon", horizon, 0), ("block", block, 1):
@@ -91,6 +105,9 @@ class WalkModule(Estimator):
             require_count("probes, if it is not a ProbeModule,", probes)
         if (probes is None and degree) or (probes is not None and not (degree or solve)):
             raise InputError("moments need probes, and probes need a solve or a degree above 0")
+        if logarithm and horizon:
+            raise InputError("the row-wise network is for the inverse, so a logarithm needs a horizon of 0")
+        self.logarithm = logarithm
         self.order, self.degree, self.block, self.solve = order, degree, block, solve and probes is not None
         self.colours, probes = (0, probes) if isinstance(probes, ProbeModule | None) else (int(probes), None)
         self.probes, self.network = probes, RowNetwork(order, horizon) if horizon else None
@@ -114,6 +131,10 @@ class WalkModule(Estimator):
             padded = np.pad(polynomial, (0, moments_count))[:moments_count]
             return np.r_[0.0, walks, [network] * (self.network is not None), [form] * self.solve, padded]
 
+        if self.logarithm:
+            taylor = np.r_[1, -1 / np.arange(1, max(self.order, self.degree) + 1)]
+            tail = chebyshev.poly2cheb(taylor * (np.arange(len(taylor)) > self.order))
+            return [weights(0 * series, 0, 1)] * self.solve + [weights(taylor[: self.order + 1], 0, 0, tail)]
         found = [weights(0 * series, 1, 0)] * (self.network is not None)
         if self.solve and self.degree >= self.order:
             found.append(weights(series, 0, 1, -chebyshev.poly2cheb(series)))
@@ -128,8 +149,10 @@ class WalkModule(Estimator):
         return found + [weights(series, 0, 0, chebyshev.chebmul(power, each)) for each in tails]
 
     def _splitting(self, operator: Operator) -> Splitting:
-        if inverse_within(operator) is None:
-            raise InputError(f"closed walks estimate the trace of an inverse; pass inverse(M), not {operator.name}")
+        if walked_function(operator) != (wanted := "log" if self.logarithm else "inverse"):
+            raise InputError(
+                f"these closed walks estimate the trace of {wanted}(M), so pass {wanted}(M) for {operator.name}"
+            )
         if operator.has_parameters():
             raise InputError(f"closed walks have no derivative in {operator.name}; detach it, or use a ProbeModule")
         matrix: sp.csr_matrix | None = operator.graph()
@@ -139,14 +162,21 @@ class WalkModule(Estimator):
             raise InputError(f"{operator.name} has size {operator.size}, but the probes have size {self.size}")
         return Splitting(matrix, self.block, operator.name)
 
-    def _local_features(self, split: Splitting) -> Features:
-        """Those that need no probes."""
-        walks = closed_walks(split, self.order, self.weights.device)
+    def _local_features(self, split: Splitting, times: sp.csr_matrix | None = None) -> Features:
+        """Those that need no probes. Of a second factor, the walks see the diagonal and the first hop."""
+        walks = closed_walks(split.bare if self.logarithm else split, self.order, self.weights.device)
+        weighted = walks if times is None else walks * torch.tensor(times.diagonal(), device=walks.device)
         # On the CPU numpy wakes no threads, which on a busy machine can take longer than the walks.
-        parts = [
-            walks.new_full((1,), split.size),
-            torch.from_numpy(walks.numpy().sum(1)) if walks.is_cpu else walks.sum(1),
-        ]
+        sums = torch.from_numpy(weighted.numpy().sum(1)) if walks.is_cpu else weighted.sum(1)
+        if self.logarithm:
+            value: Any = split.log_determinant
+            if not sums.is_complex() and round(value.imag / math.pi) % 2:
+                raise InputError(f"{split.name} has a negative determinant; exact_trace(log(M)) gives it with its sign")
+            sums[0] = value if sums.is_complex() else value.real
+        elif times is not None and self.order:
+            hops = split.outer[0] @ split.links.holding(split.hops) @ split.outer[1]
+            sums[1] = hops.multiply(times.T).sum().item()
+        parts = [sums.new_full((1,), split.size), sums]
         if self.network is not None:
             parts.append(
                 torch.stack([self.network(rows).sum() for rows in self.network.rows(split, walks)]).sum()[None]
@@ -154,8 +184,8 @@ class WalkModule(Estimator):
         return Features(torch.cat(parts), growth_rate(split, walks), split.name, split.hermitian)
 
     def _features(self, operator: Operator) -> Features:
-        split = self._splitting(operator)
-        local = self._local_features(split)
+        split, product = self._splitting(operator), inverse_times_matrix(operator)
+        local = self._local_features(split, product and product[1])
         if self.probes is not None:
             columns = self.probes._columns(operator)
         elif self.colours:
@@ -166,7 +196,11 @@ class WalkModule(Estimator):
         if self.solve:
             parts.append(quadratic_forms(columns, operator @ columns).sum(0, keepdim=True))
         if self.degree:
-            parts.append(moments(split, columns, self.degree).sum(1))
+            right = None
+            if product is not None:
+                dtype = torch.complex128 if columns.is_complex() or np.iscomplexobj(product[1].data) else torch.float64
+                right = torch.sparse.mm(torch_coo(product[1], columns.device).to(dtype), columns.to(dtype))
+            parts.append(moments(split.bare if self.logarithm else split, columns, self.degree, sources=right).sum(1))
         return local._replace(values=torch.cat(parts))
 
     def terms(self, operator: Operator) -> Tensor:

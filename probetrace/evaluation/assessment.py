@@ -3,15 +3,18 @@
 import math
 from collections.abc import Sequence
 from dataclasses import asdict
+from typing import Any
 
 import numpy as np
 
 from probetrace.data.labels import Labeller, Method, values_of
 from probetrace.data.splits import Splits, spread
+from probetrace.estimators.diagonals import DiagonalModule
 from probetrace.estimators.estimator import Estimator
 from probetrace.estimators.probes import ProbeModule
-from probetrace.evaluation.calibration import Evidence, calibrate_from
+from probetrace.evaluation.calibration import calibrate_from
 from probetrace.evaluation.comparison import Comparison, readings_of
+from probetrace.evaluation.diagonals import calibrate_diagonal
 from probetrace.evaluation.payoff import break_even
 from probetrace.evaluation.verdict import Verdict
 
@@ -21,11 +24,13 @@ _REFERENCE_GAIN = 3
 _WIDE_SURVEY, _LARGEST_MULTIPLE = 4, 16
 
 
-def calibrate_on(model: Estimator, labeller: Labeller, splits: Splits, wanted: float | None = None) -> Evidence:
+def calibrate_on(model: Estimator, labeller: Labeller, splits: Splits, wanted: float | None = None) -> Any:
     """Notes in the record which references served, and what they cost. `wanted` is the error asked of them."""
     block, before, start = splits.calibration, labeller.pilot_solves, labeller.clock()
     model.real_trace.fill_(labeller.real_trace)
     readings = readings_of(model, labeller, block)
+    if isinstance(model, DiagonalModule):
+        return calibrate_diagonal(model, readings, labeller.diagonals(block))
     method = _reference_method(labeller, block, np.array([each.terms.sum() for each in readings]), wanted)
     references = labeller.get(method, block, "calibrating")
     solves = sum(each.cost.applications for each in readings) + len(references) * method.solves

@@ -7,20 +7,29 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import stats
 
 from probetrace.base.errors import InputError, ProbetraceWarning
 from probetrace.data.labels import values_of
+from probetrace.estimators.adaptive.untrained import diagonal
 from probetrace.estimators.baselines.exact import exact_trace
 from probetrace.estimators.baselines.probing import require_count
+from probetrace.estimators.diagonals import DiagonalModule
 from probetrace.estimators.estimate import Estimate, Scatter
 from probetrace.estimators.estimator import Estimator, Reading, growth_of
 from probetrace.estimators.walks import WalkModule
-from probetrace.evaluation.error_bars import carried_bar, contradicts, effective_count, error_bar, fitted_growth
+from probetrace.evaluation.diagonals import calibrate_diagonal
+from probetrace.evaluation.error_bars import (
+    carried_bar,
+    contradicts,
+    effective_count,
+    error_bar,
+    familiar_range,
+    fitted_growth,
+)
 from probetrace.evaluation.references import measured
 from probetrace.evaluation.weights import fit_weights
 
-_FALSE_FLAGS, _WIDEST_REACH, _FEW = 1e-7, 30, 5
+_FEW = 5
 _NOT_FINITE = "calibration met a trace or an estimate that is NaN or infinite"
 
 
@@ -50,6 +59,7 @@ def calibrate(
         operators: Two or more operators that training did not see, such as `inverse(M)`. A repeat counts once.
         references: Their exact or unbiased traces. Give noisy ones as `Estimate`s, each made with its own seed. By
             default they are made here: exactly, or by colouring where that is quicker and the model has a bar already.
+            For a `DiagonalModule` they are diagonals.
         scale: Whether to fit a factor too, or no correction at all, where that predicts a left-out trace better.
         solves: The most that a colouring may take for one operator.
 
@@ -62,6 +72,14 @@ def calibrate(
     >>> model.bias.item()
     5.0
     """
+    if isinstance(model, DiagonalModule):
+        operators, bar = [model._operator(each).fixed() for each in operators], float(model.error.nan_to_num())
+        given: Any = (
+            [diagonal(each, bar / 4, solves=solves) for each in operators] if references is None else references
+        )
+        diagonals = [np.asarray(getattr(each, "value", each)) for each in given]
+        calibrate_diagonal(model, [model._read(each) for each in operators], diagonals)
+        return
     if references is None:
         require_count("solves", solves)
         operators = [model._operator(each).fixed() for each in operators]
@@ -106,7 +124,7 @@ def calibrate_from(
     if not np.isfinite(sums).all():
         raise InputError(_NOT_FINITE)
     factor, bias, left_out = min(_fits(sums, traces, scale), key=lambda fit: float(np.sum(abs(fit[2]) ** 2)))
-    typical, reach = _familiar_range(np.column_stack([terms, totals]))
+    typical, reach = familiar_range(np.column_stack([terms, totals]))
     if resized and len(readings) < _FEW:
         reach = np.maximum(reach, volume * model.reach.cpu().numpy())
     expected = float(model.error) * math.sqrt(volume) if resized else None
@@ -115,14 +133,6 @@ def calibrate_from(
     evidence = Evidence(factor * sums + bias, left_out * np.sqrt(shares), references)
     set_error_bar(model, evidence, correlation, expected)
     return evidence
-
-
-def _familiar_range(features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    distances, freedom = abs(features - features.mean(axis=0)), max(len(features) - 1, 1)
-    sigmas = min(stats.t.isf(_FALSE_FLAGS, freedom), _WIDEST_REACH)
-    spreads = np.sqrt(np.sum(distances**2, axis=0) / freedom)
-    # The largest distance covers heavy tails, and the last term one that hardly varies.
-    return features.mean(axis=0), np.maximum(sigmas * spreads, 2 * distances.max(axis=0)) + 1e-5 * abs(features).mean()
 
 
 def _fits(sums: np.ndarray, traces: np.ndarray, scale: bool) -> list[tuple[Any, Any, np.ndarray]]:

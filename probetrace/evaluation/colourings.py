@@ -12,8 +12,8 @@ from probetrace.data.labels import Labeller
 from probetrace.data.splits import spread
 from probetrace.estimators.baselines.colour_search import annealed_colours
 from probetrace.estimators.baselines.colouring import ranked_colourings, regular_colourings
-from probetrace.estimators.baselines.exact import dense_entries
 from probetrace.estimators.baselines.probing import noise_block
+from probetrace.linalg.operators import dense_entries
 
 _MEASURED_UP_TO = 3072
 _SCORED_ROWS = 256

@@ -13,7 +13,7 @@ from probetrace.base import seeds
 from probetrace.base.errors import ProbetraceWarning
 from probetrace.data.labels import Labeller, Method, values_of
 from probetrace.data.splits import Splits
-from probetrace.estimators.baselines.exact import dense_entries
+from probetrace.estimators.diagonals import DiagonalModule
 from probetrace.estimators.estimate import Estimate
 from probetrace.estimators.estimator import Estimator, Reading
 from probetrace.estimators.probes import ProbeModule
@@ -22,7 +22,7 @@ from probetrace.estimators.walks import WalkModule
 from probetrace.evaluation.calibration import Evidence, calibrate_from, reference_noise
 from probetrace.evaluation.colourings import ColouringSearch, fixed_signs
 from probetrace.evaluation.timing import Stopwatch
-from probetrace.linalg.operators import Operator
+from probetrace.linalg.operators import Operator, dense_entries
 from probetrace.linalg.stored import DenseOperator
 
 CONSTANT, EXACT, HUTCHINSON = "constant guess", "exact trace", "Hutchinson"
@@ -61,9 +61,14 @@ def readings_of(model: Estimator, labeller: Labeller, indices: Sequence[int]) ->
     return labeller.ensemble.map(read, indices, "probing", labeller.budget, alone=not is_ours(model))
 
 
+def is_exact(name: str) -> bool:
+    """Of a trace, a diagonal or a log det."""
+    return name.startswith("exact ")
+
+
 def is_ours(model: Estimator) -> bool:
     """Only these are known to be safe on several threads."""
-    return type(model) in (ProbeModule, Baseline, WalkModule)
+    return type(model) in (ProbeModule, Baseline, WalkModule, DiagonalModule)
 
 
 class Comparison:

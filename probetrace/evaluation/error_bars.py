@@ -15,6 +15,9 @@ _HELD, _UNLUCKY = 0.97, 0.01
 _FREEDOM_KEPT = 2 / 3
 # A bar follows the estimate only if chance would fake the trend less often than this.
 _SIGNIFICANCE = 1e-3
+_FALSE_FLAGS, _WIDEST_REACH = 1e-7, 30
+# With more matrices than this at a new size, their own scatter takes over from the old size's.
+_CARRIED = 8
 _CONSTANT = np.array([0.0, 1.0, 0.0, 1.0])
 
 
@@ -49,8 +52,9 @@ def error_bar(deviations: np.ndarray, noise: float, independent: float) -> float
 
 def carried_bar(deviations: np.ndarray, noise: float, independent: float, expected: float) -> float:
     """At a new size. Many small matrices have set a floor, so the few large ones need no allowance for bad luck."""
-    floor = math.sqrt(expected**2 * (1 + 1 / independent) + noise / independent)
     seen = math.sqrt(max(float(np.mean(abs(deviations) ** 2)) - noise * (1 - 1 / independent), 0))
+    trust = min(_CARRIED / independent, 1)
+    floor = math.sqrt(trust * (expected**2 * (1 + 1 / independent) + noise / independent) + (1 - trust) * seen**2)
     return max(floor, seen * float(stats.t.ppf(_ONE_SIGMA, max(independent - 1, 1))))
 
 
@@ -87,3 +91,12 @@ def contradicts(pulls: np.ndarray) -> bool:
     squares, beyond = abs(pulls) ** 2, int(np.sum(abs(pulls) > 3))
     chances = stats.chi2.sf(squares.sum(), len(pulls)), stats.binom.sf(beyond - 1, len(pulls), 1 - _HELD)
     return bool(min(chances) < _UNLUCKY and squares.mean() > 1.2**2)
+
+
+def familiar_range(features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's mean, and the distance from it beyond which a matrix is flagged."""
+    distances, freedom = abs(features - features.mean(axis=0)), max(len(features) - 1, 1)
+    sigmas = min(stats.t.isf(_FALSE_FLAGS, freedom), _WIDEST_REACH)
+    spreads = np.sqrt(np.sum(distances**2, axis=0) / freedom)
+    # The largest distance covers heavy tails, and the last term one that hardly varies.
+    return features.mean(axis=0), np.maximum(sigmas * spreads, 2 * distances.max(axis=0)) + 1e-5 * abs(features).mean()

@@ -12,110 +12,31 @@ from dataclasses import replace
 import numpy as np
 
 from probetrace.base import seeds
-from probetrace.estimators.baselines.colouring import ranked_colourings
+from probetrace.estimators.adaptive.untrained import trace
+from probetrace.estimators.baselines.couplings import Couplings, loosened
 from probetrace.estimators.baselines.exact import exact_trace
-from probetrace.estimators.baselines.probing import applied, forms_in_blocks, natural_noise, noise_block
+from probetrace.estimators.baselines.probing import forms_in_blocks, natural_noise, noise_block
 from probetrace.estimators.estimate import Estimate, Scatter
+from probetrace.linalg.cost import charge
 from probetrace.linalg.diagonal import exact_solves
-from probetrace.linalg.inverse import Inverse, inverted
+from probetrace.linalg.inverse import Inverse, inverse_within
 from probetrace.linalg.kernels.lanes import WIDTH
 from probetrace.linalg.operators import Operator
-from probetrace.linalg.stored import SparseOperator
+from probetrace.linalg.solvers.auto import Auto
+from probetrace.linalg.spectral.quadrature import Quadrature
 
 #: So many matrices are enough to plan with.
 PILOTS = 3
-_PILOT_COLOURS, _CHECKED, _SEARCHED_UP_TO = 16, 4, 10**6
-_SINGLE_SUFFICES = 3e-4
+_PILOT_COLOURS, _MOST_STEPS = 16, 1000
 _TOLERANCES = 0.1, 0.03, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5, 1e-6
-
-
-def loosened(operator: Operator, rtol: float | None) -> Operator:
-    """An inverse with a looser tolerance, and in single precision where that is enough."""
-    if rtol is None or not isinstance(operator, Inverse) or rtol <= operator.accuracy:
-        return operator
-    matrix = operator.inner.fixed()
-    if rtol >= _SINGLE_SUFFICES and isinstance(matrix, SparseOperator) and _fits_single(matrix):
-        single = np.complex64 if matrix.dtype.is_complex else np.float32
-        matrix = SparseOperator(matrix.csr.astype(single), matrix.name, matrix.device)
-    return inverted(matrix, replace(operator.solver, rtol=rtol))
-
-
-def _fits_single(matrix: SparseOperator) -> bool:
-    return abs(matrix.csr.data).max() < 1e12 and abs(matrix.csr.diagonal()).min() > 1e-12
-
-
-class Couplings:
-    """A sample of the columns of A, from which the noise of any colouring is predicted without a further solve."""
-
-    def __init__(self, operators: Sequence[Operator]) -> None:
-        self.first, self.size = operators[0], operators[0].size
-        count = min(self.size, 16 if self.size > 200_000 else 32)
-        self.rows = np.random.default_rng(0).permutation(self.size)[:count]
-        self.pilots = operators if all(each.size == self.size for each in operators) else operators[:1]
-        sampled = np.array([self._columns(each) for each in self.pilots])
-        #: What a pair of rows of one colour adds to the variance: in all, and from one matrix to the next.
-        self.weights = {False: np.mean(abs(sampled) ** 2, axis=0)}
-        self.weights[True] = sampled.var(axis=0, ddof=1) if len(sampled) > 1 else self.weights[False]
-
-    def _columns(self, operator: Operator) -> np.ndarray:
-        parts = []
-        for rows in np.split(self.rows, range(WIDTH, len(self.rows), WIDTH)):
-            units = (np.arange(self.size)[:, None] == rows) * 1.0
-            parts.append((applied(loosened(operator, 1e-6), units) * (1 - units)).T)
-        return np.concatenate(parts)
-
-    def error(self, stride: int, common: bool) -> float:
-        """Of the colouring in which row i has the colour i mod `stride`."""
-        total = sum(
-            each[row % stride :: stride].sum() for row, each in zip(self.rows, self.weights[common], strict=True)
-        )
-        return math.sqrt((1 if self.first.dtype.is_complex else 2) * total * self.size / len(self.rows))
-
-    def measured_error(self, stride: int, common: bool) -> float:
-        """The same from a few solves, in which half of a colour's rows hear the other half.
-
-        That samples far more rows, so it sees rare couplings, such as those across a periodic boundary.
-        """
-        count, random = min(_PILOT_COLOURS, stride), np.random.default_rng(stride)
-        members = np.arange(self.size)[:, None] % stride == np.arange(count) * stride // count
-        signs = random.choice([-1.0, 0.0, 0.0, 1.0], (self.size, 1))
-        pilots = self.pilots if common else self.pilots[:1]
-        heard = np.array([applied(loosened(each, 1e-5), members * signs)[members & (signs == 0)] for each in pilots])
-        total = heard.var(axis=0, ddof=1).sum() if len(heard) > 1 else np.sum(abs(heard) ** 2)
-        return math.sqrt((1 if self.first.dtype.is_complex else 2) * 4 * total * stride / count)
-
-    def _ranked(self, most: int, common: bool) -> list[int]:
-        strides = range(min(most, self.size), max(min(most, self.size) * 3 // 5, most - 200, 0), -1)
-        return sorted(strides or [self.size], key=lambda each: self.error(each, common))
-
-    def stride(self, most: int, common: bool = False) -> int:
-        """The best of the strides a little below `most`. It can see an anisotropy, which the graph does not show."""
-        return self._ranked(most, common)[0]
-
-    def stride_for(self, error: float, common: bool, most: int) -> int:
-        """The first, in steps of a quarter, that reaches the error; or the best up to `most`."""
-        count = WIDTH
-        while count < min(most, self.size):
-            for stride in self._ranked(count, common)[:_CHECKED]:
-                if self.error(stride, common) <= error and self.measured_error(stride, common) <= error:
-                    return stride
-            count = -(-count * 5 // (4 * WIDTH)) * WIDTH
-        return min(
-            self._ranked(min(count, most), common)[:_CHECKED], key=lambda each: self.measured_error(each, common)
-        )
-
-    def colours(self, count: int) -> np.ndarray:
-        """For fixed signs. The graph's own colourings compete where they are quick to find."""
-        found = [np.arange(self.size) % self.stride(count, common=True)]
-        if self.size * count <= _SEARCHED_UP_TO:
-            found += ranked_colourings(self.first.graph(), self.size, count, None)
-        return min(found, key=lambda each: self.weights[True][each[self.rows, None] == each].sum())
 
 
 def colour_forms(operator: Operator, stride: int, seed: int, count: int | None = None) -> np.ndarray:
     """p^H A p for each colour, or for `count` evenly spaced ones."""
     signs = noise_block(natural_noise(operator), np.random.default_rng(seed), operator.size, 1)[:, 0]
     count = min(count or stride, stride)
+    if (forms := _by_quadrature(operator, signs, stride, np.arange(count) * stride // count)) is not None:
+        return forms
 
     def vectors(numbers: range) -> np.ndarray:
         block = np.zeros((operator.size, len(numbers)), signs.dtype)
@@ -124,6 +45,25 @@ def colour_forms(operator: Operator, stride: int, seed: int, count: int | None =
         return block
 
     return forms_in_blocks(operator, count, vectors)
+
+
+def _by_quadrature(operator: Operator, signs: np.ndarray, stride: int, colours: np.ndarray) -> np.ndarray | None:
+    """For a definite matrix and a loose tolerance, where a form needs no solution."""
+    if not (isinstance(operator, Inverse) and isinstance(operator.solver, Auto) and operator.accuracy >= 1e-4):
+        return None
+    quadrature, parts = operator.system().remembered(Quadrature, lambda: Quadrature.of(operator.inner.fixed())), []
+    if quadrature is None:
+        return None
+    patterns, scales = np.eye(WIDTH + 1, WIDTH), signs * quadrature.split.roots
+    for group in np.split(colours, range(WIDTH, len(colours), WIDTH)):
+        lanes = np.full(stride, WIDTH, np.uint8)
+        lanes[group] = np.arange(len(group))
+        quadrature.start(patterns, np.resize(lanes, operator.size), scales, quadrature.lowest > 1e-6)
+        if (forms := quadrature.inverse_forms(operator.accuracy, _MOST_STEPS)) is None:
+            return None
+        parts.append(forms[: len(group)])
+    charge(solves=len(colours))
+    return np.concatenate(parts)
 
 
 def loosest_tolerance(operators: Sequence[Operator], stride: int, error: float) -> tuple[float | None, float]:
@@ -192,6 +132,8 @@ class References:
 
 def measured(operators: Sequence[Operator], error: float, most: int) -> list[Estimate]:
     """References for a few operators: exact where that is no dearer."""
+    if inverse_within(operators[0]) is None:
+        return [trace(each, error, solves=max(most, 2)) for each in operators]
     price = exact_solves(operators[0], 2 * WIDTH)
     if price > 4 * WIDTH:
         pilots = operators[:PILOTS]

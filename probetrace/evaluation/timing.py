@@ -10,9 +10,8 @@ import torch
 from probetrace.base.distributed import on_first_rank
 from probetrace.data.labels import Labeller
 from probetrace.data.splits import spread
-from probetrace.estimators.baselines.exact import exact_trace
+from probetrace.estimators.baselines.exact import exact_trace, predicted_seconds
 from probetrace.estimators.estimator import Estimator
-from probetrace.linalg.diagonal import exact_seconds
 from probetrace.linalg.inverse import inverse_within
 from probetrace.linalg.operators import Operator
 from probetrace.linalg.solvers.auto import Auto
@@ -43,7 +42,7 @@ class Stopwatch:
         return working + self.preparation * model.needs_gauge
 
     def exact_seconds(self, longest: float = _LONGEST_EXACT) -> float:
-        predicted = on_first_rank(lambda: exact_seconds(self.ensemble.operator(self.sample[0], self.targets[-1])))
+        predicted = on_first_rank(lambda: predicted_seconds(self.ensemble.operator(self.sample[0], self.targets[-1])))
         predicted = predicted or self.solve_seconds() * self.ensemble.size
         return predicted if predicted > longest else self._least(exact_trace)
 

@@ -4,6 +4,7 @@ import math
 import warnings
 
 import numpy as np
+import scipy.sparse as sp
 import torch
 
 from probetrace.base.errors import InputError, ProbetraceWarning
@@ -11,14 +12,16 @@ from probetrace.base.units import written_size, written_time
 from probetrace.formats.limits import memory_limit
 from probetrace.linalg.arrays import own_precision
 from probetrace.linalg.cost import charge
+from probetrace.linalg.elimination.supernodal import Selection
 from probetrace.linalg.inverse import Inverse
 from probetrace.linalg.kernels.lanes import WIDTH
-from probetrace.linalg.operators import Operator
+from probetrace.linalg.operators import Operator, columns_of
 from probetrace.linalg.solvers.auto import Auto, iteration_for
 from probetrace.linalg.solvers.direct import Direct, factorisation
 from probetrace.linalg.solvers.iterative import Iterative
 from probetrace.linalg.solvers.prices import direct_seconds, product_seconds
 from probetrace.linalg.solvers.solver import System
+from probetrace.linalg.stored import SparseOperator
 
 # A result with a backward error below this owes its error to the matrix's condition, which no pivoting mends.
 _STABLE, _LARGEST_ERROR = 1e-11, 1e-3
@@ -26,7 +29,7 @@ _STABLE, _LARGEST_ERROR = 1e-11, 1e-3
 _LONG, _TOO_LONG = 120, 600
 
 
-def selected_diagonal(operator: Operator) -> np.ndarray | None:
+def selection(operator: Operator) -> Selection | None:
     """None where it does not apply, is slower or cannot be trusted. Solves, which pivot and refine, then take over."""
     if not _is_selectable(operator):
         return None
@@ -52,7 +55,37 @@ def selected_diagonal(operator: Operator) -> np.ndarray | None:
         return None
     system.choice, system.reason = "selected inversion", ""
     charge(solves=2, products=2, slack=found.error * float(abs(found.diagonal).sum()))
-    return found.diagonal
+    return found
+
+
+def inverse_entries(inverse: Inverse, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Those of a fixed inverse at these places. Where M^T has entries too, they cost no more than the diagonal."""
+    needed, matrix = np.unique(columns), inverse.system().operator.matrix() if inverse.stored else None
+    if matrix is not None and len(needed) > WIDTH:
+        places = _places(matrix, columns, rows)
+        if (places < 0).any():
+            given = matrix.tocoo()
+            coordinates = np.r_[given.row, rows, columns], np.r_[given.col, columns, rows]
+            # Stored zeros make the factors' pattern cover the places.
+            matrix = sp.csr_matrix((np.pad(given.data, (0, 2 * len(rows))), coordinates), matrix.shape)
+            padded, places = inverse.around(SparseOperator(matrix, inverse.name)), _places(matrix, columns, rows)
+            found = selection(padded) if len(needed) > exact_solves(padded, len(needed)) // 2 else None
+        else:
+            found = selection(inverse)
+        if found is not None:
+            return found.entries[places]
+    values = np.zeros(len(rows), complex if inverse.dtype.is_complex else float)
+    order = np.argsort(columns, kind="stable")
+    for numbers, block in columns_of(inverse, needed):
+        ours = order[slice(*np.searchsorted(columns, [numbers[0], numbers[-1] + 1], sorter=order))]
+        values[ours] = block[rows[ours], np.searchsorted(numbers, columns[ours])]
+    return values
+
+
+def _places(matrix: sp.csr_matrix, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Where a matrix stores these entries, or -1."""
+    numbers = sp.csr_array((np.arange(1, matrix.nnz + 1), matrix.indices, matrix.indptr), matrix.shape)
+    return np.asarray(numbers[rows, columns]) - 1
 
 
 def exact_seconds(operator: Operator) -> float | None:

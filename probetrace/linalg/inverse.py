@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from probetrace.linalg.cost import charge, slack_of, wants_slack
 from probetrace.linalg.derivatives import Applied, solved_through
 from probetrace.linalg.entries import Entries
 from probetrace.linalg.matrices import UserMatrix, as_operator
+from probetrace.linalg.null_space import Lifted, NullSpace
 from probetrace.linalg.operators import Operator, Wrapper
 from probetrace.linalg.shifts import Shifted
 from probetrace.linalg.solvers.auto import Auto, SolverMethod, make_solver
@@ -130,6 +132,63 @@ class Inverse(Wrapper):
         return x
 
 
+class PseudoInverse(Operator):
+    """M^+ = P G^-1 P, where P projects the null space out and G is M made regular."""
+
+    def __init__(self, inner: Operator, null_space: NullSpace, solver: Solver) -> None:
+        self.inner, self.null_space, self.solver = inner, null_space, solver
+        self._latest: tuple[Operator, Inverse] | None = None
+        self.size, self.device, self.name, self.stored = inner.size, inner.device, inner.name, inner.stored
+        self.dtype, self.hermitian = self.regular.dtype, inner.hermitian
+
+    @property
+    def regular(self) -> Inverse:
+        """G^-1, for the matrix as it is now."""
+        matrix = self.inner.fixed()
+        if self._latest is None or self._latest[0] is not matrix:
+            self._latest = matrix, inverted(self.null_space.grounded(matrix)[0], self.solver)
+        return self._latest[1]
+
+    @property
+    def accuracy(self) -> float:
+        return self.regular.accuracy
+
+    def fixed(self) -> Operator:
+        self.expect(0)
+        twin = copy.copy(self)
+        twin.inner = self.inner.fixed()
+        return twin
+
+    def to(self, device: torch.device) -> Operator:
+        return self if device == self.device else PseudoInverse(self.inner.to(device), self.null_space, self.solver)
+
+    def graph(self) -> Any:
+        return self.inner.graph()
+
+    def expect(self, columns: int) -> None:
+        self.regular.expect(columns)
+
+    def apply(self, block: Tensor, adjoint: bool = False) -> Tensor:
+        solved = self.regular.act(block - self.null_space.along(block), adjoint)
+        return solved - self.null_space.along(solved)
+
+    def apply_adjoint(self, block: Tensor) -> Tensor:
+        return self.apply(block, adjoint=True)
+
+    def charge(self, block: Tensor, result: Tensor) -> None:
+        return None
+
+    def has_parameters(self) -> bool:
+        return self.inner.has_parameters()
+
+    def traced(self, block: Tensor, adjoint: bool = False) -> Tensor:
+        if not self.has_parameters():
+            return super().traced(block, adjoint)
+        lifted = Lifted(self.inner, self.null_space, self.null_space.scale_of(self.inner.fixed()))
+        solved = inverted(lifted, Auto(self.solver.rtol)).traced(block - self.null_space.along(block), adjoint)
+        return solved - self.null_space.along(solved)
+
+
 class InverseOfEntries(NamedTuple):
     """The inverse as a function of a torch matrix's values, for `Applied`."""
 
@@ -143,7 +202,7 @@ class InverseOfEntries(NamedTuple):
 
 def inverse_within(operator: Operator) -> Inverse | None:
     """The inverse that an operator is, or is built around."""
-    while isinstance(operator, Wrapper) and not isinstance(operator, Inverse):
+    while isinstance(operator, Wrapper) and not isinstance(operator, Inverse) and operator.is_linear:
         operator = operator.inner
     return operator if isinstance(operator, Inverse) else None
 
@@ -164,7 +223,8 @@ def inverse(
     preconditioner: Any = None,
     shift: Any = None,
     solver: Solver | None = None,
-) -> Inverse:
+    null_space: Any = None,
+) -> Any:
     """(M + shift I)^-1 as an operator: `inverse(M) @ b` solves M x = b. It follows changes made to M in place.
 
     Derivatives reach b and a torch M to any order, and a shift or the parameters of a function to second order.
@@ -180,6 +240,8 @@ def inverse(
         preconditioner: "jacobi", "amg", or a matrix or function that is close to the inverse.
         shift: A real or complex number, or a tensor that holds one.
         solver: An `Auto`, `BiCGSTAB`, `CG` or `Direct`, in place of the five arguments that describe one.
+        null_space: A vector, or columns, that span the null space of both M and M^H, as the constant vector does for
+            the Laplacian of a connected graph. The result is then the pseudo-inverse.
 
     Returns:
         An operator. After a solve, its `choice` names the method.
@@ -195,4 +257,7 @@ def inverse(
     if solver is not None and not (isinstance(solver, Solver) and preconditioner is None and described == Auto()):
         raise InputError("solver must be a solver object, which holds its own method, tolerances and preconditioner")
     operator = as_operator(matrix, size)
-    return inverted(operator if shift is None else Shifted(operator, shift), solver or described)
+    operator = operator if shift is None else Shifted(operator, shift)
+    if null_space is not None:
+        return PseudoInverse(operator, NullSpace(null_space, operator), solver or described)
+    return inverted(operator, solver or described)

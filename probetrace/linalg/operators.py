@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
+from operator import is_
 from typing import Any, NamedTuple
 
+import numpy as np
 import scipy.sparse as sp
 import torch
 from torch import Tensor
 
 from probetrace.base.errors import InputError
 from probetrace.base.parallel import thread_map
+from probetrace.formats.limits import require_memory
 from probetrace.linalg.arrays import CPU, any_derivatives, as_dense, own_precision, plain
 from probetrace.linalg.cost import charge, slack_of, wants_slack
 from probetrace.linalg.derivatives import Applied
@@ -147,7 +151,12 @@ class Operator(ABC):
         return Applied.apply(block, None, self.fixed(), adjoint)
 
     def __matmul__(self, vectors: Any) -> Any:
-        """Apply to a vector or a block. An array gives an array, and a tensor a differentiable tensor."""
+        """Apply to a vector or a block. An array gives an array, and a tensor a differentiable tensor.
+
+        With another operator, the result is their product, which is not computed until it is used.
+        """
+        if isinstance(vectors, Operator):
+            return Product(self, vectors)
         tensor = as_dense(vectors)
         if tensor.ndim not in (1, 2):
             raise InputError(f"{self.name} applies to a vector or an L x k block, not to shape {tuple(tensor.shape)}")
@@ -163,6 +172,9 @@ class Operator(ABC):
 
 class Wrapper(Operator):
     """An operator that is made of another, which is the one that charges the cost."""
+
+    #: Whether it is linear in that operator, as an adjoint is and a logarithm is not.
+    is_linear = True
 
     def __init__(self, inner: Operator) -> None:
         self.inner, self.stored = inner, inner.stored
@@ -207,6 +219,77 @@ class _Adjoint(Wrapper):
 
     def traced(self, block: Tensor, adjoint: bool = False) -> Tensor:
         return self.inner.traced(block, not adjoint)
+
+
+class Product(Operator):
+    """The `factors` applied one after another, from the right."""
+
+    def __init__(self, *operators: Operator) -> None:
+        self.factors: list[Operator] = [part for each in operators for part in getattr(each, "factors", [each])]
+        first, last = self.factors[0], self.factors[-1]
+        if first.size != last.size:
+            raise InputError(f"operators of sizes {first.size} and {last.size} cannot be multiplied")
+        self.size, self.device, self.stored = first.size, first.device, all(each.stored for each in self.factors)
+        self.dtype = reduce(torch.promote_types, (each.dtype for each in self.factors))
+        self.name = first.name
+
+    @property
+    def accuracy(self) -> float:
+        return max(each.accuracy for each in self.factors)
+
+    def _of(self, factors: list[Operator]) -> Operator:
+        return self if all(map(is_, factors, self.factors)) else Product(*factors)
+
+    def fixed(self) -> Operator:
+        return self._of([each.fixed() for each in self.factors])
+
+    def to(self, device: torch.device) -> Operator:
+        return self._of([each.to(device) for each in self.factors])
+
+    def graph(self) -> sp.csr_matrix | None:
+        """That of the factor which reaches furthest: one that is no plain matrix."""
+        return next((each for each in self.factors if each.matrix() is None), self.factors[0]).graph()
+
+    def expect(self, columns: int) -> None:
+        for each in self.factors:
+            each.expect(columns)
+
+    def apply(self, block: Tensor) -> Tensor:
+        return reduce(lambda vectors, each: each.act(vectors), self.factors[::-1], block)
+
+    def apply_adjoint(self, block: Tensor) -> Tensor:
+        return reduce(lambda vectors, each: each.act(vectors, adjoint=True), self.factors, block)
+
+    def charge(self, block: Tensor, result: Tensor) -> None:
+        return None
+
+    def has_parameters(self) -> bool:
+        return any(each.has_parameters() for each in self.factors)
+
+    def traced(self, block: Tensor, adjoint: bool = False) -> Tensor:
+        return reduce(lambda vectors, each: each.traced(vectors, adjoint), self.factors[:: 1 if adjoint else -1], block)
+
+
+def column_blocks(size: int, columns: int) -> Iterator[range]:
+    """As many columns at a time as stay in the processor's cache."""
+    width = max(16, 2**16 // size // 16 * 16)
+    return (range(start, min(start + width, columns)) for start in range(0, columns, width))
+
+
+def columns_of(operator: Operator, wanted: np.ndarray | None = None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Blocks of an operator's columns, or of the `wanted` ones, each with its columns' numbers."""
+    wanted = np.arange(operator.size) if wanted is None else wanted
+    operator.expect(len(wanted))
+    for part in column_blocks(operator.size, len(wanted)):
+        numbers, units = wanted[part.start : part.stop], np.zeros((operator.size, len(part)))
+        units[numbers, np.arange(len(part))] = 1
+        yield numbers, operator.act(torch.from_numpy(units)).numpy()
+
+
+def dense_entries(operator: Operator) -> Tensor:
+    """All the entries, in double precision on the CPU."""
+    require_memory(32 * operator.size**2, f"holding all the entries of an operator on {operator.name}")
+    return torch.from_numpy(np.concatenate([block for _, block in columns_of(operator)], axis=1))
 
 
 def apply_together(operators: Sequence[Operator], blocks: Tensor, adjoint: bool = False) -> Tensor:

@@ -16,6 +16,8 @@ from probetrace.estimators.checkpoint import load
 from probetrace.estimators.estimator import Estimator
 from probetrace.estimators.probes import ProbeModule
 from probetrace.estimators.target import Target
+from probetrace.formats.matrix import read_matrix
+from probetrace.linalg.matrices import fixed_operator
 from probetrace.linalg.solvers.auto import make_solver
 from probetrace.runs.binding import bind, match_name, split_kind, suggestion
 from probetrace.runs.config import Config, as_mapping, make_config
@@ -73,7 +75,13 @@ def symmetries_of(settings: Settings, ensemble: Ensemble) -> list[Symmetry]:
 def open_labeller(settings: Settings, ensemble: Ensemble, cache: Path | None, model: Any = None) -> Labeller:
     """A trained `model` knows already whether the matrices and their traces are complex."""
     real = settings.real_trace if model is None else bool(model.real_trace)
-    target = Target(settings.target, make_solver(**vars(settings.solver)), real)
+    times = None
+    if settings.times is not None:
+        times = fixed_operator(read_matrix(settings.times), name=settings.times)
+        if times.size != ensemble.size:
+            raise SettingError("times", f"has size {times.size}, but the matrices have size {ensemble.size}")
+        ensemble.is_complex |= times.dtype.is_complex
+    target = Target(settings.target, make_solver(**vars(settings.solver)), real, times)
     if model is not None:
         ensemble.is_complex |= model.typical.is_complex()
     labeller = Labeller(ensemble, target, cache, settings.labels.seed, settings.probes.count)
@@ -128,6 +136,9 @@ def labeller_for_files(model: Estimator, source: str, files: list[str], override
         section = {"kind": "gauge_files", "shape": list(grid.shape)}
         section |= {key: value for key, value in vars(action).items() if value is not None}
     values = {"ensemble": section | {"data": files}, "target": trained.target, "solver": as_mapping(trained)["solver"]}
+    values |= {} if trained.times is None else {"times": trained.times}
+    if model.record.get("of_operators"):
+        raise InputError(f"{source} is for the traces of operators, which files cannot give; use it from Python")
     settings = make_config(values, source, overrides).settings
     ensemble = open_ensemble(settings, trained.probes.count)
     if model.size not in (None, ensemble.size):

@@ -11,7 +11,7 @@ from probetrace.base.errors import InputError, SettingError
 from probetrace.formats.text import read_text
 from probetrace.formats.yaml_text import parse_yaml
 from probetrace.runs.binding import bind, match_name, split_kind
-from probetrace.runs.settings import Settings
+from probetrace.runs.settings import Plan, Settings
 
 LARGEST_FILE = 2**20
 
@@ -98,14 +98,20 @@ def _check_together(settings: Settings) -> None:
     if settings.probes.align and (training.symmetries or settings.probes.cell):
         raise SettingError("probes.align", "cannot be combined with training.symmetries or probes.cell; remove one")
     if (walks := settings.walks) is not None:
-        if settings.plan is not None or settings.target != "inverse":
-            raise SettingError("walks", "needs target: inverse, and cannot be combined with a plan, which chooses them")
+        if settings.plan is not None or settings.target not in ("inverse", "logdet"):
+            raise SettingError("walks", "needs the target inverse or logdet, and no plan, since that chooses them")
+        if walks.horizon and (settings.target == "logdet" or settings.times):
+            raise SettingError("walks.horizon", "is for the plain inverse only")
         if walks.degree and not (walks.probes or walks.colours):
             raise SettingError("walks.degree", "needs walks.probes: true, since moments are taken of probes")
         if (walks.probes or walks.colours) and not (walks.solve or walks.degree):
             raise SettingError("walks.solve", "is false, so the probes need a walks.degree above 0")
         if walks.horizon and walks.order < 2:
             raise SettingError("walks.horizon", "needs a walks.order of at least 2")
+    if settings.target == "diagonal" and settings.plan is None:
+        settings.plan = Plan()
+    if settings.times is not None and (training.symmetries or settings.target not in ("inverse", "matrix")):
+        raise SettingError("times", "needs the target inverse or matrix, and no training.symmetries")
     if settings.labels.error is not None and settings.labels.estimator != "auto":
         raise SettingError("labels.error", "needs labels.estimator: auto")
 

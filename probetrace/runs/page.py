@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from probetrace.base.units import written_time
 from probetrace.evaluation.comparison import Score
 from probetrace.runs.planning.outcome import evidence_lines, trial_rows
-from probetrace.runs.plots import draw_errors, draw_histogram, draw_trials, new_figure
+from probetrace.runs.plots import diagonal_picture, draw_errors, draw_histogram, draw_trials, new_figure
 from probetrace.runs.summary import ranking
 
 _STYLE = """
@@ -43,7 +43,14 @@ def _plan_body(found: dict[str, Any], checkpoint: str) -> list[str]:
         _image(trials, "Error against seconds, for each candidate that was tried"),
         _table(["candidate", "time", "error when left out of the fit", "outcome"], trial_rows(found)),
     ]
-    if found["test_matrices"]:
+    if "picture" in found:
+        description = "The real part of one test matrix's diagonal; on a grid, its middle plane"
+        body += [
+            _tag("h2", "A diagonal"),
+            _tag("p", f"{description}."),
+            _image(diagonal_picture(found["picture"]), description),
+        ]
+    elif found["test_matrices"]:
         histogram, axes = new_figure()
         draw_histogram(axes, np.array(found["deviations"]))
         body += [_tag("h2", "The test matrices"), _image(histogram, "Histogram of the deviations' real parts")]

@@ -4,11 +4,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 from scipy import stats
 
-from probetrace.evaluation.comparison import CONSTANT, EXACT, Score
+from probetrace.evaluation.comparison import CONSTANT, EXACT, Score, is_exact
 
 
 def new_figure(panels: int = 1, width: float = 6.4, height: float = 4.2) -> tuple[Figure, Any]:
@@ -49,14 +50,31 @@ def draw_trials(axes: Any, trials: Sequence[Mapping[str, Any]], wanted: float) -
     """A plan's candidates. The choice is the leftmost below the line."""
     axes.axhline(wanted, color="grey", linestyle=":", label="wanted error")
     for number, each in enumerate(each for each in trials if each["seconds"] > 0):
-        if each["name"] == EXACT:
-            axes.axvline(each["seconds"], color="black", linestyle="--", label=EXACT)
+        if is_exact(each["name"]):
+            axes.axvline(each["seconds"], color="black", linestyle="--", label=each["name"])
         elif each["error"] > 0:
             marker = "os^vD"[number // 10 % 5]
             axes.plot(each["seconds"], each["error"], marker, color=f"C{number}", label=each["name"])
     axes.set(xscale="log", yscale="log", xlabel="seconds for each matrix", ylabel="error")
     axes.figure.legend(loc="outside right upper", fontsize=8, frameon=False)
     axes.grid(alpha=0.25)
+
+
+def diagonal_picture(panels: Mapping[str, Any]) -> Figure:
+    """A reference diagonal, its estimate and their difference: as images if they lie on a plane, or else as curves."""
+    values = {name: np.array(each) for name, each in panels.items()}
+    if "estimate" in values:
+        values["reference - estimate"] = values["reference"] - values["estimate"]
+    figure, all_axes = new_figure(len(values), width=3.6, height=3.2)
+    for axes, (name, each) in zip(np.ravel(all_axes), values.items(), strict=True):
+        if each.ndim == 1:
+            axes.plot(each, linewidth=0.7)
+        elif name in panels:
+            figure.colorbar(axes.imshow(each, vmin=values["reference"].min(), vmax=values["reference"].max()))
+        else:
+            figure.colorbar(axes.imshow(each, cmap="RdBu", norm=CenteredNorm()))
+        axes.set_title(name)
+    return figure
 
 
 def draw_histogram(axes: Any, deviations: np.ndarray) -> None:

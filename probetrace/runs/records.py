@@ -5,6 +5,7 @@ from typing import Any
 from probetrace.data.ensemble import Ensemble
 from probetrace.data.identity import key_of
 from probetrace.data.splits import BLOCKS, Splits, contiguous, without_repeats
+from probetrace.estimators.target import COMPOSED
 from probetrace.runs.first_release import positional_digest
 from probetrace.runs.settings import Settings
 
@@ -17,7 +18,8 @@ def data_record(ensemble: Ensemble, splits: Splits) -> dict[str, Any]:
     """Seeded matrices are known by their indices, and all others by their content."""
     blocks = {name: getattr(splits, name) for name in BLOCKS}
     record: dict[str, Any] = {
-        "splits": {name: [min(each, default=0), max(each, default=-1) + 1] for name, each in blocks.items()}
+        "of_operators": isinstance(ensemble.first, COMPOSED),
+        "splits": {name: [min(each, default=0), max(each, default=-1) + 1] for name, each in blocks.items()},
     }
     if ensemble.seeded:
         return record | {"data_digest": positional_digest(ensemble)}

@@ -35,6 +35,8 @@ def run(
         learner_options(settings)
         ensemble = open_ensemble(settings, settings.probes.count * training.batch * training.images, given)
         ensemble.sizes_may_differ = not has_probes(settings) if estimator is None else estimator.size_free
+        if settings.times is not None:
+            settings.times = str(Path(settings.times).expanduser().absolute())
         with folder.claimed(resume):
             if settings.plan is not None:
                 return _plan(settings, ensemble, folder, start)

@@ -101,7 +101,8 @@ class Settings:
     """`ensemble`, `optimizer` and `schedule` each hold a `kind` and that kind's own arguments."""
 
     ensemble: dict[str, Any]
-    target: Literal["inverse", "matrix"] = "inverse"
+    target: Literal["inverse", "matrix", "diagonal", "logdet"] = "inverse"
+    times: str | None = None
     real_trace: bool | None = None
     seed: Natural = 0
     device: Device = "auto"

@@ -19,10 +19,12 @@ from probetrace.data.labels import Labeller
 from probetrace.data.splits import Splits, spread
 from probetrace.data.symmetry import SymmetryTable
 from probetrace.estimators.alignment import learn_template
+from probetrace.estimators.diagonals import DiagonalModule
 from probetrace.estimators.estimator import Estimator
 from probetrace.estimators.probes import ProbeModule
 from probetrace.estimators.walks import WalkModule
 from probetrace.formats.limits import require_memory
+from probetrace.linalg.spectral.functions import Logarithm
 from probetrace.linalg.walks.splitting import site_block
 from probetrace.runs.binding import match_name
 from probetrace.runs.catalogue import start_checkpoint, symmetries_of
@@ -86,6 +88,8 @@ class Setup:
         if settings.probes.count % copies:
             raise SettingError("probes.count", f"must be a multiple of {copies}, since probes treat colours alike")
         dense = False if settings.pool.dense is None and settings.training.batch == 1 else settings.pool.dense
+        # A second factor would have to be aligned too.
+        aligns = ours and settings.probes.align and has_probes(settings) and settings.times is None
         return Pool(
             labeller,
             splits,
@@ -94,7 +98,7 @@ class Setup:
             memory_gb=settings.pool.memory_gb,
             single=settings.training.precision == "single",
             copies=copies,
-            template=_template(ensemble, splits) if ours and settings.probes.align and has_probes(settings) else None,
+            template=_template(ensemble, splits) if aligns else None,
         )
 
     def _model(self, resumed: bool) -> Estimator:
@@ -102,7 +106,7 @@ class Setup:
             return self._probes(resumed)
         # Beside a network the probes are not trained, so they are found again as they were.
         probes = self._probes(resumed and not self.settings.walks.horizon) if has_probes(self.settings) else None
-        return walk_module(self.settings.walks, probes, self.pool.ensemble)
+        return walk_module(self.settings.walks, probes, self.pool.labeller)
 
     def _probes(self, resumed: bool) -> ProbeModule:
         settings, pool = self.settings, self.pool
@@ -148,7 +152,7 @@ class Setup:
         if self.given is None and self.settings.walks is None:
             model = self._untied(model)
         elif self.given is None and model.probes is not None:
-            trained, model = model, walk_module(self.settings.walks, self._untied(model.probes), pool.ensemble)
+            trained, model = model, walk_module(self.settings.walks, self._untied(model.probes), pool.labeller)
             model.weights, model.steepest, model.network = trained.weights, trained.steepest, trained.network
         model.real_trace.fill_(pool.labeller.real_trace)
         picked, validated = int(pool.seen.sum()), len(pool.splits.validation)
@@ -179,12 +183,14 @@ def has_probes(settings: Settings) -> bool:
     return settings.walks is None or (settings.walks.probes and not settings.walks.colours)
 
 
-def walk_module(walks: Any, probes: ProbeModule | None, ensemble: Ensemble) -> WalkModule:
-    entries = None if walks.block else ensemble.first.matrix()
-    block = walks.block or (1 if entries is None else site_block(entries))
-    return WalkModule(
-        walks.order, walks.colours or probes, degree=walks.degree, solve=walks.solve, horizon=walks.horizon, block=block
-    )
+def walk_module(walks: Any, probes: ProbeModule | None, labeller: Labeller) -> WalkModule:
+    operator = labeller.operator(0)
+    entries = None if walks.block else operator.graph()
+    options = {"horizon": walks.horizon, "block": walks.block or (1 if entries is None else site_block(entries))}
+    if labeller.target.kind == "diagonal":
+        return DiagonalModule(walks.order, **options)
+    options |= {"degree": walks.degree, "solve": walks.solve, "logarithm": isinstance(operator, Logarithm)}
+    return WalkModule(walks.order, walks.colours or probes, **options)
 
 
 def _template(ensemble: Ensemble, splits: Splits) -> sp.csr_matrix | None:

@@ -30,7 +30,7 @@ class TraceData(pl.LightningDataModule):
     Args:
         matrices: A sequence of matrices, a pattern of file names, or an object with `__getitem__`.
         batch: The matrices in an update, on all ranks together.
-        target: "inverse" for tr(M^-1), "matrix" for tr(M), or a `Target`.
+        target: A `Target`, or its kind: "inverse", "logdet", "diagonal" or "matrix".
         vectors: Makes each label a Hutchinson estimate from so many vectors, as in the paper. By default labels are
             exact where that is cheap, and colourings elsewhere.
         cache: A file that keeps the labels between runs.

@@ -55,7 +55,11 @@ class FusedUpdates:
             return None
         if type(model) is not ProbeModule or model.template is not None or pool.template is not None:
             return None
-        if target.kind != "inverse" or model.probes.dtype != ensemble.first.dtype or model.probes.device != CPU:
+        if (
+            (target.kind, target.times) != ("inverse", None)
+            or model.probes.dtype != ensemble.first.dtype
+            or model.probes.device != CPU
+        ):
             return None
         solver = target.solver
         pattern = pattern_of(ensemble.pattern)

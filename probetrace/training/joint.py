@@ -37,7 +37,7 @@ def start_weights(model: WalkModule, pool: Pool) -> None:
 
 
 def trains_jointly(model: Any) -> bool:
-    return type(model) is WalkModule and model.network is None and is_plain_probes(model.probes)
+    return type(model) is WalkModule and model.network is None and not model.logarithm and is_plain_probes(model.probes)
 
 
 class JointResiduals(Residuals):

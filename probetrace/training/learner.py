@@ -11,6 +11,7 @@ from torch.optim.lr_scheduler import LambdaLR, LRScheduler
 
 from probetrace.estimators.checkpoint import LIGHTNING_KEY, content_of
 from probetrace.estimators.estimator import Estimator
+from probetrace.linalg.operators import Product
 from probetrace.training.chunks import run_chunk
 from probetrace.training.dataset import Batch, Chunk
 from probetrace.training.descent import Descent
@@ -89,9 +90,9 @@ class TraceLearner(pl.LightningModule):
         Returns:
             A differentiable scalar.
         """
-        kind: Any = (
-            RowResiduals if learns_rows(self.model) else JointResiduals if trains_jointly(self.model) else Residuals
-        )
+        kind: Any = RowResiduals if learns_rows(self.model) else Residuals
+        if trains_jointly(self.model) and not isinstance(batch.pool.operator(batch.indices[0]), Product):
+            kind = JointResiduals
         self.residuals = kind(self.model, batch, batch.samples > 1 if self.centred is None else self.centred)
         loss = self.residuals.values.abs().square().sum() / batch.samples
         self.descent.watch(float(batch.total(loss)), batch)

@@ -13,11 +13,10 @@ from torch import Tensor
 from probetrace.base.errors import SettingError
 from probetrace.data.labels import Labeller, Method
 from probetrace.data.splits import Splits
-from probetrace.estimators.baselines.exact import dense_entries
 from probetrace.estimators.estimate import Estimate
 from probetrace.linalg.cost import metered
 from probetrace.linalg.diagonal import factor_bytes
-from probetrace.linalg.operators import Operator, Wrapper
+from probetrace.linalg.operators import Operator, Wrapper, dense_entries
 from probetrace.linalg.stored import DenseOperator
 
 _DENSE_UP_TO = 1024

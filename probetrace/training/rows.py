@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from probetrace.base import seeds
+from probetrace.base.errors import InputError
 from probetrace.data.splits import spread
 from probetrace.estimators.network import Rows
 from probetrace.estimators.walks import Features, WalkModule
 from probetrace.evaluation.weights import set_steepest
+from probetrace.linalg.operators import Product
 from probetrace.linalg.walks.closed import closed_walks, growth_rate
 from probetrace.training.dataset import Batch, PoolDataset
 from probetrace.training.pool import Pool
@@ -40,6 +42,8 @@ class RowDataset(PoolDataset):
     def __init__(self, pool: Pool, model: WalkModule, seed: int) -> None:
         super().__init__(pool, _ROWS_PER_UPDATE, seed)
         network: Any = model.network
+        if isinstance(pool.operator(pool.indices[0]), Product):
+            raise InputError("a row-wise network learns the diagonal of a plain inverse, and not that of a product")
         places = spread(
             range(len(pool.indices)), int(np.clip(len(pool.indices) // 4, _FEWEST_DIAGONALS, _MOST_DIAGONALS))
         )

@@ -7,7 +7,8 @@ from support import dense_inverse, medium, rms
 from probetrace import inverse
 from probetrace.data.pieces import Pieces
 from probetrace.data.user import as_ensemble
-from probetrace.evaluation.references import Couplings, References, colour_forms
+from probetrace.estimators.baselines.couplings import Couplings
+from probetrace.evaluation.references import References, colour_forms
 
 
 @pytest.fixture(scope="module", params=[False, True], ids=["real", "complex"])

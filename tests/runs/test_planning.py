@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from support import dense_inverse, deviations, fit_arguments, medium, refusal, rms, run_fit
+from support import dense_inverse, deviations, fit_arguments, medium, noise, refusal, rms, run_fit
 
 import probetrace
 from probetrace import WalkModule, estimate, report, sweep
@@ -20,6 +20,8 @@ def given_times(monkeypatch):
     """An estimate takes a microsecond for each product and 100 for each solve, and the exact trace takes 50 ms."""
 
     def seconds(self, model):
+        if isinstance(model, probetrace.Baseline):
+            return 0.1
         cost = model._read(self.ensemble.operator(self.sample[0], self.targets[0]), 0).cost
         solved = cost.applications if isinstance(model, WalkModule) else len(model.probes)
         return 1e-4 * solved + 1e-6 * cost.products * isinstance(model, WalkModule)
@@ -95,7 +97,6 @@ def test_the_price_of_a_solve_counts_for_the_exact_trace_too():
 def test_beyond_exact_labels_it_trains_on_pieces_and_measures_the_bias(monkeypatch):
     monkeypatch.setattr(Stopwatch, "exact_seconds", lambda *_: 1000)
     monkeypatch.setattr(study, "_PIECE_ROWS", 100)
-    monkeypatch.setattr(probetrace.data.labels.Labeller, "check", lambda *_: None)
     model = probetrace.train(media(30, (25, 26), mass=1), error=0.04)
     assert "colours with common signs" in model.record["plan"]["references"]
     misses, found = deviations(model, media(20, (25, 26), 500, mass=1))
@@ -138,3 +139,93 @@ def test_the_commands_work_on_a_planned_run_of_files_whose_sizes_differ(tmp_path
 def test_bad_wishes_are_refused(options, message):
     with pytest.raises(probetrace.InputError, match=message):
         probetrace.train(media(10), **options)
+
+
+@pytest.mark.parametrize("kind", [{}, {"is_complex": True, "hermitian": False}], ids=str)
+def test_a_log_det_is_learned(kind):
+    model = probetrace.train(media(100, **kind), target="logdet")
+    fresh, plan = media(60, first=500, **kind), model.record["plan"]
+    found = [model.estimate(probetrace.log(each)) for each in fresh]
+    signs, sizes = np.linalg.slogdet([each.toarray() for each in fresh])
+    misses = np.array([each.value for each in found]) - sizes - 1j * np.angle(signs)
+    assert isinstance(model, WalkModule)
+    assert rms(misses) < 1.15 * plan["wanted_error"]
+    assert 0.7 < rms([each.error for each in found]) / rms(misses) < 1.4
+    with pytest.raises(probetrace.InputError, match=r"pass log\(M\)"):
+        model.estimate(probetrace.inverse(fresh[0]))
+    if not kind:
+        with pytest.raises(probetrace.InputError, match="negative determinant"):
+            model.estimate(probetrace.log(sp.diags(np.r_[-1, np.ones(63)]) @ fresh[0]))
+
+
+def test_determinants_of_either_sign_get_the_exact_answer():
+    model = probetrace.train([noise(9, 9, seed=seed) for seed in range(20)], target="logdet", error=100)
+    assert model.record["plan"]["estimator"] == "exact log det"
+    assert model.estimate(probetrace.log(np.diag([-1.0] + [1.0] * 8))).value == 1j * np.pi
+
+
+@pytest.mark.parametrize(
+    "kind", [{"active": 0.9}, {"is_complex": True}, {"is_complex": True, "hermitian": False}], ids=str
+)
+def test_a_diagonal_is_learned_with_a_bar_for_each_row(kind, tmp_path):
+    probetrace.train(media(40, mass=1, **kind), target="diagonal", out=tmp_path / "run")
+    model, fresh = probetrace.load(tmp_path / "run"), media(30, first=500, mass=1, **kind)
+    found = [model.estimate(probetrace.inverse(each)) for each in fresh]
+    values, bars = (np.concatenate([getattr(each, name) for each in found]) for name in ("value", "error"))
+    wanted = np.concatenate([dense_inverse(each).diagonal() for each in fresh])
+    assert isinstance(model, probetrace.DiagonalModule)
+    assert rms(values - wanted) < 0.011 * rms(wanted)
+    # Rare islands of active cells rule the mean square.
+    assert (0.6 if "active" in kind else 0.75) < rms(bars) / rms(values - wanted) < 1.25
+    assert np.mean(abs(values - wanted) > 3 * bars) < 0.03
+    assert np.mean(abs(wanted - values) < np.concatenate([each.half_width(0.9) for each in found])) > 0.87
+    np.testing.assert_allclose(model(probetrace.inverse(fresh[0])).detach(), found[0].value, rtol=1e-6)
+
+
+@pytest.mark.parametrize("error", [0.05, 1e-6])
+def test_a_diagonal_from_a_configuration_has_a_picture(tmp_path, capsys, error):
+    recipe = {"ensemble": {"kind": "diffusion", "shape": [6, 7], "mass": 1}, "target": "diagonal", "plan.error": error}
+    summary = run_fit(tmp_path / "run", recipe)
+    assert (summary["estimator"] == "exact diagonal") == (error < 0.01)
+    assert np.shape(summary["picture"]["estimate"]) == (6, 7)
+    np.testing.assert_allclose(summary["picture"]["estimate"], summary["picture"]["reference"], rtol=5 * error)
+    assert report.main([str(tmp_path / "run")]) == 0
+    assert "A diagonal" in (tmp_path / "run" / "report.html").read_text()
+    sp.save_npz(tmp_path / "m.npz", matrix := medium((6, 7), mass=1))
+    arguments = [str(tmp_path / "run"), str(tmp_path / "m.npz")]
+    capsys.readouterr()
+    assert estimate.main([*arguments, "--json", "--level", "0.9"]) == 0
+    np.testing.assert_allclose(
+        json.loads(capsys.readouterr().out)[0]["value"], dense_inverse(matrix).diagonal(), rtol=0.3
+    )
+    assert estimate.main(arguments) == 0
+    assert "42 entries" in capsys.readouterr().out
+    assert "--mean is for traces" in refusal(capsys, estimate.main, [*arguments, "--mean"])
+
+
+@pytest.mark.parametrize("way", ["operators", "times"])
+def test_an_inverse_times_a_matrix_is_learned(way, tmp_path):
+    factor, matrices, fresh = medium((8, 8), 999), media(100, mass=1), media(50, first=500, mass=1)
+
+    def product(matrix):
+        return probetrace.inverse(matrix) @ probetrace.as_operator(factor)
+
+    if way == "times":
+        sp.save_npz(tmp_path / "b.npz", factor)
+        model = probetrace.train(matrices, error=0.06, settings=QUICK | {"times": str(tmp_path / "b.npz")})
+    else:
+        model = probetrace.train([product(each) for each in matrices], error=0.06, settings=QUICK)
+    misses = [model.estimate(product(each)).value - (dense_inverse(each) @ factor).trace() for each in fresh]
+    assert isinstance(model, WalkModule)
+    assert rms(misses) < 0.07
+
+
+@pytest.mark.parametrize("target", ["logdet", "diagonal"])
+def test_other_targets_beyond_exact_labels(monkeypatch, target):
+    monkeypatch.setattr(Stopwatch, "exact_seconds", lambda *_: 1000)
+    monkeypatch.setattr(study, "_PIECE_ROWS", 100)
+    model, fresh = probetrace.train(media(30, (25, 26), mass=1), target=target), medium((25, 26), 99, mass=1)
+    found = model.estimate((probetrace.log if target == "logdet" else probetrace.inverse)(fresh))
+    wanted = np.linalg.slogdet(fresh.toarray())[1] if target == "logdet" else dense_inverse(fresh).diagonal()
+    assert isinstance(model, WalkModule)
+    assert 0 < rms(found.value - wanted) < 3 * rms(found.error)

@@ -16,6 +16,7 @@ SHIPPED = {
     "fast_L100": 6.8e-5,
     "fast_L1000": 1.4e-5,
     "diffusion_16": 0.037,
+    "diffusion_16_walks": 0.0033,
     "anderson": 0.19,
 }
 

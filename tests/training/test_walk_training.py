@@ -110,3 +110,28 @@ def test_training_names_the_device_of_every_tensor(recipe):
         return torch.cat([each.grad.flatten() for each in setup.model.parameters() if each.requires_grad])
 
     assert torch.equal(train("meta"), train("cpu"))
+
+
+@pytest.mark.parametrize("walks", [None, {"order": 2, "degree": 3, "solve": False}], ids=["probes", "walks"])
+def test_probes_learn_a_log_det(tmp_path, walks):
+    recipe = {"target": "logdet", "ensemble": {"kind": "diffusion", "shape": [3, 4], "mass": 1}, "pool.size": 20}
+    recipe |= {"training.symmetries": False, "training.images": 1} | ({"walks": walks} if walks else {})
+    summary = run_fit(tmp_path / "run", FAST, recipe)
+    constant = next(each["error"] for each in summary["baselines"] if each["name"] == "constant guess")
+    assert summary["error"] < constant / 2
+
+
+def test_a_diagonal_trains_in_a_plain_trainer_and_is_calibrated_at_a_new_size():
+    model, data = (
+        probetrace.DiagonalModule(4, horizon=8),
+        TraceData([medium((9, 9), n) for n in range(40)], target="diagonal"),
+    )
+    quiet_trainer(max_steps=100).fit(TraceLearner(model, optimizer=ADAM), datamodule=data)
+    large = [medium((20, 20), seed) for seed in range(3)]
+    with pytest.warns(probetrace.ProbetraceWarning, match="at other sizes"):
+        model.estimate(probetrace.inverse(large[0]))
+    probetrace.calibrate(model, map(probetrace.inverse, large[1:]))
+    found, wanted = model.estimate(probetrace.inverse(large[0])), dense_inverse(large[0]).diagonal()
+    assert found.in_distribution
+    assert 0.7 < rms(found.error) / rms(found.value - wanted) < 1.4
+    assert rms(found.value - wanted) < 0.03 * rms(wanted)

@@ -8,11 +8,11 @@ from probetrace.base.errors import InputError
 from probetrace.base.grid import Grid
 from probetrace.estimators.baselines.colouring import colouring
 from probetrace.estimators.baselines.exact import exact_trace
-from probetrace.estimators.baselines.probing import applied, column_blocks, natural_noise, noise_block, require_count
+from probetrace.estimators.baselines.probing import applied, natural_noise, noise_block, require_count
 from probetrace.estimators.baselines.sampling import sampled
 from probetrace.estimators.estimate import Estimate
 from probetrace.linalg.matrices import fixed_operator
-from probetrace.linalg.operators import Operator
+from probetrace.linalg.operators import Operator, column_blocks
 
 
 def _on_grid(source: Any, grid: Grid) -> Operator:

@@ -1,6 +1,6 @@
 """Quadratic forms of an operator with many vectors, a cache-sized block at a time, and the noise to put in them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from numbers import Integral
 from typing import Literal, get_args
 
@@ -8,22 +8,16 @@ import numpy as np
 import torch
 
 from probetrace.base.errors import InputError
-from probetrace.linalg.operators import Operator
+from probetrace.linalg.operators import Operator, column_blocks
 
 Noise = Literal["rademacher", "gaussian", "z4"]
 
-_BLOCK_ENTRIES = 2**16
-_SIGNS_OF_BYTE = 1.0 - 2.0 * np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1)
+SIGNS_OF_BYTE = 1.0 - 2.0 * np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1)
 
 
 def require_count(name: str, count: int, least: int = 1) -> None:
     if not isinstance(count, Integral) or count < least:
         raise InputError(f"{name} is {count!r}, but must be a whole number of at least {least}")
-
-
-def column_blocks(size: int, columns: int) -> Iterator[range]:
-    width = max(16, _BLOCK_ENTRIES // size // 16 * 16)
-    return (range(start, min(start + width, columns)) for start in range(0, columns, width))
 
 
 def applied(operator: Operator, vectors: np.ndarray) -> np.ndarray:
@@ -51,7 +45,7 @@ def noise_block(noise: Noise, generator: np.random.Generator, size: int, count: 
     if noise == "z4":
         return np.array([1, 1j, -1, -1j])[generator.integers(4, size=(size, count), dtype=np.uint8)]
     random_bytes = np.frombuffer(generator.bytes(-(-size * count // 8)), np.uint8)
-    return _SIGNS_OF_BYTE.take(random_bytes, axis=0).ravel()[: size * count].reshape(size, count)
+    return SIGNS_OF_BYTE.take(random_bytes, axis=0).ravel()[: size * count].reshape(size, count)
 
 
 def natural_noise(operator: Operator) -> Noise:

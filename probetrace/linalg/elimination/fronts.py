@@ -39,7 +39,7 @@ def _mirror(front: np.ndarray, at: int, origin: int, size: int, rows: int, colum
 @kernel
 def _invert(block: np.ndarray, at: int, size: int, swaps: np.ndarray, row: np.ndarray) -> complex:
     """Gauss-Jordan with row pivoting, in place. Returns the logarithm of the determinant, or NaN if it is singular."""
-    logarithm, phase = 0.0, 1 + 0 * block[at]
+    logarithm, phase = 0.0, 0.0
     for k in range(size):
         best, largest = k, 0.0
         for i in range(k, size):
@@ -49,7 +49,7 @@ def _invert(block: np.ndarray, at: int, size: int, swaps: np.ndarray, row: np.nd
         if not 0 < largest < np.inf:
             return np.nan
         swaps[k], pivot, ours, theirs = best, block[at + best * size + k], _u(at + k * size), _u(at + best * size)
-        logarithm, phase = logarithm + np.log(abs(pivot)), phase * pivot / (abs(pivot) if best == k else -abs(pivot))
+        logarithm, phase = logarithm + np.log(abs(pivot)), phase + np.angle(pivot) + np.pi * (best != k)
         block[theirs + _u(k)], inverse = 1, 1 / pivot
         for j in range(_u(size)):
             row[j], block[theirs + j] = block[theirs + j] * inverse, block[ours + j]
@@ -63,7 +63,7 @@ def _invert(block: np.ndarray, at: int, size: int, swaps: np.ndarray, row: np.nd
     for k in range(size - 1, -1, -1):
         for i in range(at, at + size * size * (swaps[k] != k), size):
             block[i + k], block[i + swaps[k]] = block[i + swaps[k]], block[i + k]
-    return complex(logarithm, np.angle(phase))
+    return complex(logarithm, phase)
 
 
 @kernel

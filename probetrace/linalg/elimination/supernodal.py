@@ -1,7 +1,6 @@
 """A supernodal factorisation, and selected inversion with it (Takahashi, 1973; Lin et al., ACM TOMS 37, 2011)."""
 
 import cmath
-import math
 from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
@@ -66,8 +65,8 @@ class Supernodal:
             logdet = fronts.factorise(
                 self.analysis.fronts, values, symmetry, self.lower, self.upper, *self._workspace()
             )
-        #: With an imaginary part between -pi and pi, which is the phase or the sign.
-        self.logdet = complex(logdet.real, math.remainder(logdet.imag, math.tau))
+        #: Its imaginary part is the sum of the pivots' phases.
+        self.logdet = complex(logdet)
 
     @property
     def is_broken(self) -> bool:

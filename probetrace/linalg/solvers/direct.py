@@ -82,9 +82,7 @@ class Factorisation:
         b = np.ascontiguousarray(sources.cpu().numpy(), self.matrix.dtype)
         x, error = self._solve(b, rtol, adjoint)
         if not (self.pivoted or error <= rtol or self._is_backward_stable(b, x, adjoint)):
-            require_memory(_PIVOTING_BYTES * self.forecast.kept_bytes, f"factorising {self.system.name} with pivoting")
-            vars(self).pop("supernodal", None)
-            vars(self).update(factors=pivoted_factors(self.matrix), pivoted=True)
+            self._pivot()
             x, error = self._solve(b, rtol, adjoint)
         failure = None
         if not error <= rtol:
@@ -95,6 +93,18 @@ class Factorisation:
                     f"residual of {residual:.1e}, and refinement does not converge. Check the matrix, or try a shift."
                 )
         return Attempt(torch.from_numpy(x).to(sources.device, sources.dtype), 0, b.shape[1], error, failure)
+
+    def verified(self, sources: Tensor) -> Attempt:
+        """A solve after which the factors are accurate in themselves, and not only through refinement."""
+        b = np.ascontiguousarray(sources.numpy(), self.matrix.dtype)
+        if not (self.pivoted or self._is_backward_stable(b, self._solve(b, np.inf, False)[0], False, 1e-11)):
+            self._pivot()
+        return self.attempt(torch.from_numpy(b), 1e-9, False)
+
+    def _pivot(self) -> None:
+        require_memory(_PIVOTING_BYTES * self.forecast.kept_bytes, f"factorising {self.system.name} with pivoting")
+        vars(self).pop("supernodal", None)
+        vars(self).update(factors=pivoted_factors(self.matrix), pivoted=True)
 
     def _matrix(self, adjoint: bool) -> sp.csr_matrix:
         return self.system.adjoint().matrix() if adjoint and self.symmetry != HERMITIAN else self.matrix
@@ -114,11 +124,11 @@ class Factorisation:
         )
         return x, float(residuals.max())
 
-    def _is_backward_stable(self, b: np.ndarray, x: np.ndarray, adjoint: bool) -> bool:
+    def _is_backward_stable(self, b: np.ndarray, x: np.ndarray, adjoint: bool, limit: float = 1e-14) -> bool:
         """Whether x solves a system that differs from ours by rounding, entry by entry. No pivoting can do better."""
         matrix = self._matrix(adjoint)
         with np.errstate(all="ignore"):
-            return bool(np.isfinite(x).all() and (abs(b - matrix @ x) <= 1e-14 * (abs(matrix) @ abs(x) + abs(b))).all())
+            return bool(np.isfinite(x).all() and (abs(b - matrix @ x) <= limit * (abs(matrix) @ abs(x) + abs(b))).all())
 
     def _forward_error(self, b: np.ndarray, x: np.ndarray, adjoint: bool) -> float:
         """Rounding x alone leaves a large residual if M is ill-conditioned or its rows differ in their units. One

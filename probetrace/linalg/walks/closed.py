@@ -1,5 +1,7 @@
 """w_k = diag(J^k D^-1): the sum of the closed walks of length k from each row."""
 
+import math
+
 import numpy as np
 import scipy.sparse as sp
 import torch
@@ -19,12 +21,32 @@ from probetrace.linalg.walks.tiles import Programs, analyse, follow, lay_out
 _ROOM, _KEPT_BYTES = 2**22, 2**28
 # Rows are dealt out to threads in stretches. The torch path takes fewer, since it holds all their walks at once.
 _STRETCH, _TORCH_ROWS = 2**15, 2**12
+# Walks that take more steps than this for a row are never worth their price.
+_MOST_STEPS = 5000
 
 
 def closed_walks(split: Splitting, order: int, device: torch.device = CPU, compiled: bool = True) -> Tensor:
     """A row for each length from 0 to `order`, in double precision."""
     charge(products=order)
     return torch.from_numpy(_in_tiles(split, order)) if compiled and device == CPU else _in_torch(split, order, device)
+
+
+def walk_price(split: Splitting, order: int) -> float:
+    """In products with one vector, from the walks of a few rows. It lies between a first use and later ones."""
+    links = split.links
+
+    def steps() -> float:
+        reached, total = np.linspace(0, split.size - 1, 6).astype(int)[1:-1].tolist(), 0.0
+        fronts = [{each} for each in reached]
+        for _ in range((order + 1) // 2):
+            rows = [[links.columns[links.starts[row] : links.starts[row + 1]] for row in each] for each in fronts]
+            total += sum(len(part) for each in rows for part in each) / len(fronts)
+            if total > _MOST_STEPS:
+                return math.inf
+            fronts = [{row for part in each for row in part.tolist()} for each in rows]
+        return total
+
+    return (15 + 1.5 * links.remembered(("steps", order), steps)) / (0.15 * len(links.columns) / split.size + 0.9)
 
 
 def _in_tiles(split: Splitting, order: int) -> np.ndarray:

@@ -16,17 +16,20 @@ from probetrace.linalg.walks.closed import torch_coo
 from probetrace.linalg.walks.splitting import Splitting
 
 
-def moments(split: Splitting, vectors: Tensor, degree: int, compiled: bool = True) -> Tensor:
-    """p^H T_k(J) D^-1 p, with a row for each k from 0 to `degree` and a column for each vector p."""
-    charge(products=vectors.shape[1] * (-(-degree // 2) if split.hermitian else degree))
+def moments(
+    split: Splitting, vectors: Tensor, degree: int, compiled: bool = True, sources: Tensor | None = None
+) -> Tensor:
+    """p^H T_k(J) D^-1 s, with a row for each k from 0 to `degree` and a column for each vector p. By default s = p."""
+    doubles, sources = split.hermitian and sources is None, vectors if sources is None else sources
+    charge(products=vectors.shape[1] * (-(-degree // 2) if doubles else degree))
     if not compiled or vectors.device != CPU or is_traced(vectors):
-        return torch.stack([(vectors.conj() * each).sum(0) for each in _in_torch(split, vectors, degree)])
-    left = _widened(split, vectors)
-    right = split.scaled(left)
+        return torch.stack([(vectors.conj() * each).sum(0) for each in _in_torch(split, sources, degree)])
+    right = split.scaled(_widened(split, sources))
+    left = right if doubles else _widened(split, vectors, right.dtype)
+    left = split.scaled(left) if split.hermitian and not doubles else left
     found = np.empty((degree + 1, left.shape[1]), right.dtype)
-    left = right if split.hermitian else left
     thread_map(
-        lambda first: _moments(split.csr, left, right, first, split.hermitian, found),
+        lambda first: _moments(split.csr, left, right, first, doubles, found),
         range(0, left.shape[1], WIDTH),
         work=len(split.hops) * found.size,
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property
 
 import numpy as np
@@ -84,6 +85,21 @@ class Splitting:
         if self.hermitian:
             return (sp.diags(self.roots, format="csr"),) * 2
         return sp.eye(self.size, dtype=self.hops.dtype, format="csr"), _block_diagonal(self.inverse_blocks)
+
+    @property
+    def bare(self) -> Splitting:
+        """With R = C = 1, so that its walks and moments are those of J^k alone."""
+        twin = copy.copy(self)
+        vars(twin).pop("outer", None)
+        twin.roots = np.ones_like(self.roots)
+        twin.inverse_blocks = np.tile(np.eye(self.block, dtype=self.hops.dtype), (len(self.inverse_blocks), 1, 1))
+        return twin
+
+    @property
+    def log_determinant(self) -> complex:
+        """Of D, with the sum of the blocks' phases."""
+        values = np.linalg.det(self.inverse_blocks) if self.block > 1 else self.inverse_blocks
+        return complex(-np.log(abs(values)).sum(), 0 if self.hermitian else -np.angle(values).sum())
 
     @cached_property
     def adjoint(self) -> Splitting:

@@ -12,6 +12,8 @@ from probetrace.estimators.estimator import Estimator
 from probetrace.estimators.probes import ProbeModule
 from probetrace.estimators.rivals import Baseline
 from probetrace.evaluation.colourings import fixed_signs
+from probetrace.evaluation.comparison import CONSTANT, EXACT, is_exact
+from probetrace.linalg.spectral.functions import Logarithm
 from probetrace.runs.planning.study import Study
 from probetrace.runs.settings import Labels, Probes, Settings, Training, Walks
 from probetrace.runs.setup import Setup, walk_module
@@ -36,10 +38,10 @@ class Candidate:
 
     @property
     def name(self) -> str:
+        if self.baseline == "colouring":
+            return f"{self.probes} colours, random signs"
         if self.baseline is not None:
-            return {"exact": "exact trace", "constant": "constant guess"}.get(
-                self.baseline, f"{self.probes} colours, random signs"
-            )
+            return {"constant": CONSTANT, "untrained": "probing without training"}.get(self.baseline, self.baseline)
         probes = f"{self.probes} {'learned probes' if self.learned else 'colours'}"
         if self.walks is None:
             return probes
@@ -52,18 +54,27 @@ class Candidate:
         """Whether it has no bias and an error bar of its own, so that it needs no trial."""
         return self.baseline not in (None, "constant")
 
+    @property
+    def is_exact(self) -> bool:
+        return is_exact(self.name)
+
     def untrained(self, study: Study) -> Estimator:
         """It takes as long as the trained one will."""
         ensemble, probes = study.ensemble, None
         if self.baseline == "colouring":
             return Baseline("colouring", 2 * self.probes, colours=np.arange(ensemble.size) % self.probes)
+        is_diagonal = study.labeller.target.kind == "diagonal"
+        if self.is_exact:
+            return Baseline("diagonal" if is_diagonal else "exact")
+        if self.baseline == "untrained":
+            return Baseline("diagonal" if is_diagonal else "trace", error=study.error)
         if self.baseline is not None:
             return Baseline(self.baseline)
         if self.probes and (self.learned or self.walks is None):
             signs = fixed_signs(ensemble.grid, ensemble.size, ensemble.is_complex)[-1]
             colours = study.couplings.colours(self.probes)
             probes = ProbeModule(signs * (colours == np.arange(colours.max() + 1)[:, None]))
-        model: Any = probes if self.walks is None else walk_module(self.walks, probes, ensemble)
+        model: Any = probes if self.walks is None else walk_module(self.walks, probes, study.labeller)
         return model.to(ensemble.device)
 
     def training_seconds(self, study: Study, settings: Settings, seconds: float) -> float:
@@ -101,29 +112,44 @@ def _network_recipe(settings: Settings) -> Settings:
 
 
 def chains(study: Study, settings: Settings) -> list[list[Candidate]]:
-    size, found = study.ensemble.size, [[Candidate(baseline="exact")]]
+    is_log, is_diagonal = isinstance(study.labeller.operator(0), Logarithm), study.labeller.target.kind == "diagonal"
+    size, exact = study.ensemble.size, "exact diagonal" if is_diagonal else "exact log det" if is_log else EXACT
+    found = [[Candidate(baseline=exact)]]
+    if study.is_signed:
+        return found
     counts = [2**power for power in range(2, 12) if 2 ** (power + 1) <= size and 2**power * size <= _PROBE_ENTRIES]
-    learned = [settings.probes.count] * (study.one_size and study.is_exact)
-    if study.one_size:
-        found += [[Candidate(baseline="constant")], [Candidate(probes=count) for count in counts]]
+    counts = [] if is_diagonal else counts
+    # A logarithm takes far longer to apply than its walks do.
+    applies = not is_diagonal and not (is_log and study.has_walks)
+    learned = [settings.probes.count] * (study.one_size and study.is_exact and applies)
+    if study.one_size and not is_diagonal:
+        found += [[Candidate(baseline="constant")], [Candidate(probes=count) for count in counts if applies]]
         found.append([Candidate(probes=count, learned=True) for count in learned])
-    if study.one_size and not study.is_exact:
+    if is_diagonal or not study.is_inverse:
+        found.append([Candidate(baseline="untrained")])
+    elif study.one_size and not study.is_exact:
         # Two passes, whose scatter gives the bar.
         found.append([Candidate(probes=study.couplings.stride_for(study.error, False, size), baseline="colouring")])
     if study.has_walks:
-
-        def walks(order: int, probes: int = 0, learned: bool = False, **options: Any) -> Candidate:
-            colours = 0 if learned or not probes else study.couplings.stride(probes, common=True)
-            return Candidate(Walks(order, learned, colours, block=study.block, **options), colours or probes, learned)
-
-        found.append([walks(order) for order in range(2, 14, 2)])
-        found.append([walks(6, count, degree=8) for count in counts])
-        found.append([walks(8, count, degree=min(8 + count, 64), solve=False) for count in counts[1:]])
-        # Where the long range matters most, more colours and moments gain more than longer walks.
-        found.append([walks(2, count, degree=degree, solve=False) for count, degree in _POLYNOMIALS if count in counts])
-        found.append([walks(8, count, True, degree=12) for count in learned])
-        found.append([walks(8, count, True, degree=24, solve=False) for count in learned])
-        if study.ground is not None:
-            networks = [walks(order, horizon=2 ** (order // 2 + 1)) for order in (4, 6, 8, 10)]
-            found.append(networks + [walks(8, count, degree=32, solve=False, horizon=32) for count in counts[2:3]])
+        found += _with_walks(study, counts, learned * study.is_inverse, applies)
     return [each for each in found if each]
+
+
+def _with_walks(study: Study, counts: list[int], learned: list[int], solves: bool) -> list[list[Candidate]]:
+    def walks(order: int, probes: int = 0, learned: bool = False, **options: Any) -> Candidate:
+        colours = 0 if learned or not probes else study.couplings.stride(probes, common=True)
+        return Candidate(Walks(order, learned, colours, block=study.block, **options), colours or probes, learned)
+
+    found = [
+        [walks(order) for order in range(2, 14, 2)],
+        [walks(6, count, degree=8) for count in counts if solves],
+        [walks(8, count, degree=min(8 + count, 64), solve=False) for count in counts[1:]],
+        # Where the long range matters most, more colours and moments gain more than longer walks.
+        [walks(2, count, degree=degree, solve=False) for count, degree in _POLYNOMIALS if count in counts],
+        [walks(8, count, True, degree=12) for count in learned],
+        [walks(8, count, True, degree=24, solve=False) for count in learned],
+    ]
+    if study.is_inverse and study.ground is not None:
+        networks = [walks(order, horizon=2 ** (order // 2 + 1)) for order in (4, 6, 8, 10)]
+        found.append(networks + [walks(8, count, degree=32, solve=False, horizon=32) for count in counts[2:3]])
+    return found

@@ -1,6 +1,5 @@
 """A planned run: choose, judge the choice on matrices that took no part in it, and say why."""
 
-import contextlib
 import math
 from collections.abc import Callable
 from pathlib import Path
@@ -9,17 +8,17 @@ from typing import Any
 import numpy as np
 
 from probetrace.base.distributed import on_first_rank
-from probetrace.base.errors import InputError
 from probetrace.base.units import written_time
-from probetrace.data.labels import Labeller, values_of
+from probetrace.data.labels import Labeller
 from probetrace.data.splits import Splits
+from probetrace.estimators.baselines.couplings import loosened
 from probetrace.estimators.estimator import Estimator
-from probetrace.evaluation.calibration import Evidence, correct_error_bar, reference_noise
-from probetrace.evaluation.comparison import CONSTANT, EXACT, readings_of, score
-from probetrace.evaluation.references import PILOTS, colour_forms, loosened, loosest_tolerance
+from probetrace.evaluation.comparison import CONSTANT, is_exact
+from probetrace.evaluation.references import PILOTS, colour_forms, loosest_tolerance
 from probetrace.evaluation.verdict import CLEAR_LEAD
 from probetrace.runs.config import as_mapping
-from probetrace.runs.planning.search import Search, Trial
+from probetrace.runs.planning.diagonal_study import DiagonalStudy
+from probetrace.runs.planning.search import MEETS, MISSES, SLOWER, Search, Trial
 from probetrace.runs.planning.study import Study
 from probetrace.runs.settings import Settings
 
@@ -31,15 +30,17 @@ def planned(
 ) -> Estimator:
     """The calibrated choice, whose record holds the summary under "plan". `clock` gives the seconds spent so far."""
     assert settings.plan is not None
-    study = Study(labeller, splits, settings.plan.error)
+    study = (DiagonalStudy if settings.target == "diagonal" else Study)(labeller, splits, settings.plan.error)
     search = Search(study, settings, folder / "trials")
     choice = search.best()
     model, invested = choice.model, on_first_rank(clock)
     model.real_trace.fill_(labeller.real_trace)
-    if choice.name == EXACT:
+    if is_exact(choice.name):
         model._set(error=0.0)
+    judged = {} if choice.evidence is None else study.judge(model, choice.evidence)
     summary = {
         "estimator": choice.name,
+        "target": settings.target,
         "size": study.ensemble.size,
         "probes": choice.solves,
         "wanted_error": study.error,
@@ -52,7 +53,12 @@ def planned(
         "seconds": choice.seconds,
         "exact_seconds": study.exact_seconds,
         "invested_seconds": invested,
-        **_judged(choice, study),
+        "error": choice.error,
+        "error_uncertainty": 0.0,
+        "error_bar": choice.error if choice.evidence is None else model.error.item(),
+        "test_matrices": 0,
+        **judged,
+        **study.picture(model),
         **_payoff(choice, search, invested),
     }
     summary["verdict"] = _verdict(summary)
@@ -60,48 +66,12 @@ def planned(
     return model
 
 
-def _judged(choice: Trial, study: Study) -> dict[str, Any]:
-    model, real = choice.model, study.labeller.real
-    if choice.evidence is None:
-        return {"error": choice.error, "error_uncertainty": 0.0, "error_bar": choice.error, "test_matrices": 0}
-    found = []
-    for index, reading in zip(study.judged, readings_of(model, study.labeller, study.judged), strict=True):
-        # One whose walks diverge is refused in use, so it has no error.
-        with contextlib.suppress(InputError):
-            found.append((model._concluded(reading), study.references[index]))
-    estimates, references = [each for each, _ in found], [each for _, each in found]
-    if len(found) < 2:
-        return {
-            "error": choice.error,
-            "error_uncertainty": math.nan,
-            "error_bar": model.error.item(),
-            "test_matrices": 0,
-        }
-    values, (noise, shared) = values_of(estimates, real), reference_noise(references, real)
-    evidence = Evidence(values, values_of(references, real) - values, references)
-    pulls = evidence.deviations / np.sqrt(
-        np.array([each.error for each in estimates]) ** 2 + noise + np.finfo(float).tiny
-    )
-    corrected = correct_error_bar(model, pulls, choice.evidence, evidence, study.splits.correlation)
-    result = score(choice.name, choice.solves, evidence.deviations, noise)
-    return {
-        "error": math.hypot(result.error, shared),
-        "error_uncertainty": result.uncertainty,
-        "error_bar": model.error.item(),
-        "error_bar_corrected": corrected,
-        "within_error_bar": float(np.mean(abs(pulls) <= 1)),
-        "calibration_matrices": len(choice.evidence.values),
-        "test_matrices": len(estimates),
-        "flagged": len(study.judged) - sum(each.in_distribution for each in estimates),
-        "deviations": evidence.deviations.real.tolist(),
-    }
-
-
 def _payoff(choice: Trial, search: Search, invested: float) -> dict[str, Any]:
-    """Against the quicker of the exact trace and a calibrated colouring."""
-    rivals = [(each.seconds, each.name) for each in search.trials if each.name == EXACT]
-    if choice.evidence is not None and choice.seconds:
-        rivals.append(on_first_rank(lambda: _colouring(search, rivals[0][0])))
+    """Against the quickest of the exact answer, the untrained estimators and a calibrated colouring."""
+    study, usable = search.study, [each for each in search.trials if each.outcome in (MEETS, SLOWER)]
+    rivals = [(each.seconds, each.name) for each in usable if each.error <= study.error and each.evidence is None]
+    if choice.evidence is not None and choice.seconds and study.is_inverse and not isinstance(study, DiagonalStudy):
+        rivals.append(on_first_rank(lambda: _colouring(search, min(rivals)[0])))
     seconds, name = min(rivals)
     repaid = math.ceil(invested / (seconds - choice.seconds)) if seconds > CLEAR_LEAD * choice.seconds else None
     return {"rival": name, "rival_seconds": seconds, "repaid_after": repaid}
@@ -131,13 +101,19 @@ def _colouring(search: Search, limit: float) -> tuple[float, str]:
 
 def _verdict(summary: dict[str, Any]) -> str:
     name, time, wanted = summary["estimator"], written_time(summary["seconds"]), f"{summary['wanted_error']:.3g}"
-    if name == EXACT:
-        return f"Use the {EXACT}: it takes {time} a matrix, and nothing quicker reached an error of {wanted}."
+    if summary["rival"] == name:
+        text = f"Use {_the(name)}: it takes {time} a matrix, and nothing quicker reached an error of {wanted}."
+        quick = [
+            each for each in summary["trials"] if each["outcome"] == MISSES and each["seconds"] < summary["seconds"] / 3
+        ]
+        if near := min(quick, key=lambda each: each["error"], default=None):
+            text += f" The nearest in a third of that time is {near['name']}, "
+            text += f"with {near['error']:.3g} in {written_time(near['seconds'])}."
+        return text
     if name == CONSTANT:
         return f"Use the {CONSTANT}: the traces differ by less than {wanted}."
     text = f"Use {name}: it is the quickest to reach an error of {wanted}, and takes {time} a matrix. "
-    rival = f"the {EXACT}" if summary["rival"] == EXACT else summary["rival"]
-    text += f"The quickest rival, {rival}, takes {written_time(summary['rival_seconds'])}. "
+    text += f"The quickest rival, {_the(summary['rival'])}, takes {written_time(summary['rival_seconds'])}. "
     text += f"Planning and training took {written_time(summary['invested_seconds'])}, "
     repaid = summary["repaid_after"]
     text += (
@@ -146,6 +122,10 @@ def _verdict(summary: dict[str, Any]) -> str:
     if summary["error"] - 2 * summary["error_uncertainty"] > summary["wanted_error"]:
         text += f" But on the test matrices its error is {summary['error']:.3g}; ask for a smaller one."
     return text
+
+
+def _the(name: str) -> str:
+    return "the " * is_exact(name) + name
 
 
 def trial_rows(summary: dict[str, Any]) -> list[list[str]]:
@@ -166,11 +146,11 @@ def trial_rows(summary: dict[str, Any]) -> list[list[str]]:
 
 
 def evidence_lines(summary: dict[str, Any]) -> list[str]:
-    lines = [
-        f"The wanted error is {summary['wanted_error']:.3g}, and the spread of the traces {summary['spread']:.3g}."
-    ]
+    is_diagonal = summary["target"] == "diagonal"
+    unit = "in the relative 2-norm" if is_diagonal else f"and the spread of the traces {summary['spread']:.3g}"
+    lines = [f"The wanted error is {summary['wanted_error']:.3g}, {unit}."]
     if summary["references"] != "exact":
-        lines.append(f"Exact traces would take too long, so the references use {summary['references']}.")
+        lines.append(f"Exact references would take too long, so these use {summary['references']}.")
     if summary["test_matrices"]:
         bar = math.inf if summary["error_bar"] is None else summary["error_bar"]
         lines.append(

@@ -12,18 +12,13 @@ from typing import Any
 import numpy as np
 
 from probetrace.base.distributed import on_first_rank
-from probetrace.base.errors import DivergenceError, InputError, ProbetraceWarning
+from probetrace.base.errors import DivergenceError, InputError, ProbetraceWarning, SolverError
 from probetrace.base.units import written_time
-from probetrace.estimators.estimator import Estimator
-from probetrace.evaluation.calibration import Evidence, reference_noise
-from probetrace.evaluation.comparison import score
 from probetrace.runs.planning.candidates import Candidate, chains
 from probetrace.runs.planning.study import Study
 from probetrace.runs.settings import Settings
 
 MEETS, MISSES, SLOWER = "meets the error", "misses", "not tried: slower"
-# A measured error must lie so many of its own standard errors below the one that is wanted.
-_MARGIN = 1.5
 # A chain is given up if it is this far from the error, and its latest step kept more than this share of it.
 _FAR, _STALLED = 3, 0.9
 # Learned probes take long to train and suit one size only, so they are tried only if they would be clearly quicker.
@@ -40,7 +35,7 @@ class Trial:
     error: float = math.nan
     outcome: str = SLOWER
     model: Any = field(default=None, repr=False)
-    evidence: Evidence | None = field(default=None, repr=False)
+    evidence: Any = field(default=None, repr=False)
 
 
 class Search:
@@ -58,7 +53,7 @@ class Search:
             trial = self.priced(chain[0])
             self.trials.append(trial)
             if trial.outcome == SLOWER:
-                handicap = _HANDICAP if chain[0].learned else 1
+                handicap = _HANDICAP if chain[0].learned or chain[0].baseline == "untrained" else 1
                 heapq.heappush(waiting, (trial.seconds * handicap, len(self.trials), trial, chain, before))
 
         for chain in chains(self.study, self.settings):
@@ -78,8 +73,22 @@ class Search:
         study, trial, price = self.study, Trial(candidate.name), self.plan.solve_seconds
         try:
             trial.model = model = candidate.untrained(study)
-            if candidate.baseline == "exact":
-                trial.solves, trial.seconds = study.ensemble.size, study.exact_seconds
+            if candidate.is_exact:
+                trial.solves, trial.seconds, trial.error = study.ensemble.size, study.exact_seconds, 0.0
+            elif candidate.baseline == "untrained":
+                with warnings.catch_warnings(action="ignore", category=ProbetraceWarning):
+                    found = on_first_rank(lambda: model.estimate(study.labeller.operator(study.fitted[0]), seed=0))
+                    trial.solves, trial.seconds = found.solves, study.stopwatch.seconds(model)
+                unit = np.linalg.norm(found.value) if np.ndim(found.value) else 1
+                trial.error = float(np.linalg.norm(found.error) / unit)
+                # Where it takes the exact way, that is a candidate already.
+                trial.outcome = (
+                    SLOWER
+                    if study.error / 1000 < trial.error <= study.error
+                    else MISSES
+                    if trial.error > study.error
+                    else "takes the exact way"
+                )
             elif candidate.baseline == "colouring":
                 trial.solves = 2 * candidate.probes
                 trial.seconds = trial.solves * study.stopwatch.solve_seconds()
@@ -88,7 +97,7 @@ class Search:
             else:
                 trial.seconds = study.stopwatch.seconds(model)
                 trial.solves = candidate.probes * (candidate.walks is None or candidate.walks.solve)
-        except InputError as failure:
+        except (InputError, SolverError) as failure:
             trial.outcome = f"cannot be used: {failure}"
         if price is not None and trial.solves:
             trial.seconds = trial.solves * price + (0 if candidate.is_certain else trial.seconds)
@@ -115,30 +124,19 @@ class Search:
     def tried(self, candidate: Candidate, trial: Trial) -> Trial:
         study, start = self.study, time.perf_counter()
         if candidate.is_certain:
-            trial.error, trial.outcome = (
-                0.0
-                if candidate.baseline == "exact"
-                else study.couplings.measured_error(candidate.probes, False) / math.sqrt(2),
-                MEETS,
-            )
+            if candidate.baseline == "colouring":
+                trial.error = study.couplings.measured_error(candidate.probes, False) / math.sqrt(2)
+            trial.outcome = MEETS
             return trial
         folder = self.folder / re.sub(r"\W+", "_", candidate.name)
         try:
             with warnings.catch_warnings(action="ignore", category=ProbetraceWarning):
                 trial.model, seen = candidate.trained(trial.model, study, self.settings, folder)
-                trial.evidence = study.calibrate(trial.model, seen, study.error)
-        except (InputError, DivergenceError) as failure:
+                trial.evidence = study.calibrate(trial.model, seen)
+        except (InputError, DivergenceError, SolverError) as failure:
             trial.outcome = f"cannot be used: {failure}"
         else:
-            trial.error, bound = _errors(trial.model, trial.evidence)
+            trial.error, bound = study.errors(trial.model, trial.evidence)
             trial.outcome = MEETS if bound <= study.error else MISSES
         self._spent += on_first_rank(lambda: time.perf_counter() - start)
         return trial
-
-
-def _errors(model: Estimator, evidence: Evidence) -> tuple[float, float]:
-    """The error on matrices that were left out of the fit, and a bound that is no smaller than the quoted bar."""
-    own, shared = reference_noise(evidence.references, real=not np.iscomplexobj(evidence.deviations))
-    found = score("", 0, evidence.deviations, own)
-    bound = math.hypot(found.error + _MARGIN * found.uncertainty, shared)
-    return math.hypot(found.error, shared), max(bound, float(model.error))

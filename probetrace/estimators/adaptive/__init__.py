@@ -1,0 +1,1 @@
+"""Traces and diagonals to a stated error, without training and without bias."""

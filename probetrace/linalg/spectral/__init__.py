@@ -1,0 +1,1 @@
+"""Functions of a matrix: as operators, as quadratic forms, and the determinant."""
