@@ -29,7 +29,7 @@ SMALL, MEDIUM, LARGE, WHOLE = (17, 20, 20), (17, 35, 30), (21, 44, 60), (85, 220
 SMALL_ERROR = 0.14
 
 
-def trained(matrices: Sequence[sp.csr_matrix], **options: float) -> tuple[probetrace.Estimator, float]:
+def trained(matrices: Sequence[sp.csr_matrix], **options: object) -> tuple[probetrace.Estimator, float]:
     start = time.perf_counter()
     with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
         model = probetrace.train(matrices, **options)
@@ -43,13 +43,8 @@ def exact_traces(matrices: Sequence[sp.csr_matrix]) -> np.ndarray:
 
 
 def estimates(model: probetrace.Estimator, matrices: Sequence[sp.csr_matrix]) -> np.ndarray:
-    """Value, bar and seconds, from the scipy matrix to the result."""
-    rows = []
-    for matrix in matrices:
-        start = time.perf_counter()
-        found = model.estimate(probetrace.inverse(matrix))
-        rows.append([found.value, found.error, time.perf_counter() - start])
-    return np.array(rows)
+    """A row for each matrix, with its value, its bar and the median seconds."""
+    return np.column_stack(np.broadcast_arrays(*results(model.estimate, probetrace.inverse, matrices)))
 
 
 def rms(values: np.ndarray) -> float:
@@ -167,8 +162,7 @@ def diffusion(_: Path) -> None:
 
 def whole(data: Path) -> None:
     model, matrix = trained(list(blocks(data, SMALL)), error=SMALL_ERROR)[0], next(blocks(data, WHOLE))
-    with warnings.catch_warnings(action="ignore", category=probetrace.ProbetraceWarning):
-        first, second = estimates(model, [matrix, matrix])
+    first, second = (estimates(model, [matrix])[0] for _ in range(2))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     print(
         f"  {first[0]:.1f} in {first[2]:.1f} s, and {second[2]:.2f} s once the pattern is known; {peak:.2f} GB so far"
@@ -181,8 +175,43 @@ def whole(data: Path) -> None:
     print(f"  unbiased: {check.value:.1f} +- {check.error:.1f} in {check.seconds:.0f} s; off by {difference:.3%}")
 
 
+def targets(data: Path) -> None:
+    """The diagonal and log det, trained on small blocks from one end of the reservoir and judged on the rest."""
+    matrices, large = list(blocks(data, SMALL, slice(88))), list(blocks(data, LARGE, slice(88)))
+    unseen = [list(blocks(data, shape, slice(88, None))) for shape in (SMALL, LARGE)]
+    for target, operator in ("diagonal", probetrace.inverse), ("logdet", probetrace.log):
+        model = trained(matrices, target=target)[0]
+        for fresh in unseen:
+            if fresh is unseen[1]:
+                probetrace.calibrate(model, map(operator, large))
+            exact = probetrace.diagonal if target == "diagonal" else probetrace.exact_trace
+            (wanted, _, slow), (values, bars, quick) = (
+                results(each, operator, fresh) for each in (exact, model.estimate)
+            )
+            if target == "diagonal":
+                errors = np.linalg.norm(values - wanted, axis=1) / np.linalg.norm(wanted, axis=1)
+                text = f"{rms(errors):.2%} in the 2-norm, {np.mean(abs(values - wanted) > 3 * bars):.1%} beyond 3 bars"
+            else:
+                text = f"{rms(values - wanted) / wanted.std():.2%} of the spread"
+            print(
+                f"  {len(fresh)} unseen of {fresh[0].shape[0]} rows: {text}; bar / error "
+                f"{rms(bars) / rms(values - wanted):.2f}; {quick * 1e3:.3g} ms; exact takes {slow / quick:.0f} x"
+            )
+
+
+def results(estimate: Callable, operator: Callable, matrices: Sequence[sp.csr_matrix]) -> tuple:
+    """Values, bars and the median seconds, from the scipy matrix to the result."""
+    found, times = [], []
+    for matrix in matrices:
+        start = time.perf_counter()
+        with warnings.catch_warnings(action="ignore", category=probetrace.ProbetraceWarning):
+            found.append(estimate(operator(matrix)))
+        times.append(time.perf_counter() - start)
+    return np.array([each.value for each in found]), np.array([each.error for each in found]), float(np.median(times))
+
+
 PARTS: dict[str, Callable[[Path], None]] = {
-    each.__name__: each for each in (small, medium, channels, large, diffusion, whole)
+    each.__name__: each for each in (small, medium, channels, large, diffusion, whole, targets)
 }
 
 if __name__ == "__main__":

@@ -22,16 +22,15 @@ def left_out_error(sums: np.ndarray, traces: np.ndarray) -> float:
 
 
 def colouring(matrices: Sequence[sp.csr_matrix], traces: np.ndarray, error: float, limit: float) -> tuple[float, str]:
-    """With fixed signs. The colours, the tolerance and the precision are tuned, on the very matrices that judge it."""
+    """With fixed signs. The colours and the tolerance are tuned on the very matrices that judge it."""
     couplings = Couplings([probetrace.inverse(each).fixed() for each in matrices[:3]])
     count = max(couplings.stride_for(2 * error, True, couplings.size), 8)
-    singles = [each.astype(np.float32) for each in matrices]
     best = limit, "a colouring would take longer"
     while True:
         stride = couplings.stride(count, common=True)
         for rtol in TOLERANCES:
             sums, times = [], []
-            for matrix in singles:
+            for matrix in matrices:
                 start = time.perf_counter()
                 sums.append(colour_forms(probetrace.inverse(matrix, rtol).fixed(), stride, 0).sum())
                 times.append(time.perf_counter() - start)

@@ -12,7 +12,7 @@ from probetrace.estimators.row_bars import fitted_variances, variances_from
 from probetrace.evaluation.error_bars import familiar_range
 from probetrace.evaluation.weights import set_steepest
 
-_MOST_ROWS, _RATIOS, _RIDGE = 2**19, 1999, 1e-11
+_MOST_ROWS, _RATIOS, _RIDGE = 2**19, 399, 1e-11
 # Three bars hold at least this share of the rows.
 _HELD = 0.975
 

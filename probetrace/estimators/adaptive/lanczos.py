@@ -54,9 +54,8 @@ class _Sampler:
     def run(self) -> Tally:
         pilot = Tally(self.goal, 1, self.offset)
         rule = self._draw(pilot, np.zeros(1), is_pilot=True)
-        is_fine = pilot.slack <= _SHARE * pilot.allowed
-        if pilot.is_done and is_fine:
-            return pilot
+        if (pilot.slack <= _SHARE * pilot.allowed and pilot.needed() <= 2 * WIDTH) or self.goal.solves < 2 * WIDTH:
+            return self._completed(pilot, np.zeros(1))
         self.single &= _ROUNDING * abs(pilot.value - self.offset) < _SHARE * pilot.allowed / 2
         if self.is_log and pilot.needed() > _MOST_SAMPLES / 4:
             self.quadrature.advance(max(ORDERS[-1] + 2 - self.quadrature.steps, 0))
@@ -65,12 +64,13 @@ class _Sampler:
         self._require_quick(needed)
         walks = closed_walks(self.split, len(weights) - 1).numpy().sum(1).real if len(weights) > 1 else np.zeros(1)
         tally = Tally(self.goal, 1, self.offset + weights @ walks)
-        while not tally.count or not tally.is_done:
-            if self.spent + WIDTH > self.goal.solves:
-                return tally if tally.count else pilot
-            if tally.count:
-                self._require_quick(tally.needed() - tally.count)
-            self._draw(tally, weights)
+        self._draw(tally, weights)
+        return self._completed(tally, weights)
+
+    def _completed(self, tally: Tally, control: np.ndarray) -> Tally:
+        while self.spent + WIDTH <= self.goal.solves and (more := tally.needed() - tally.count) > 0:
+            self._require_quick(more)
+            self._draw(tally, control)
         return tally
 
     def _require_quick(self, samples: float) -> None:

@@ -78,7 +78,8 @@ class Tally:
 
     def needed(self) -> float:
         """The passes that the error takes, as far as these can tell."""
-        parts = np.var(self.forms, axis=0, ddof=1)
+        forms = np.array(self.forms)
+        parts = forms.var(axis=0)
         parts = parts / (parts.max() or 1)
         # Few passes make equal colours look unequal, by this factor.
         colours = parts.sum() ** 2 / (np.sum(parts**2) or 1) * (self.count + 1) / (self.count - 1)
@@ -86,7 +87,7 @@ class Tally:
         variance = self.variance * freedom / float(special.chdtri(freedom, 1 - _UNLUCKY))
         if not self.goal.is_diagonal:
             # The quoted bar is widened for skewed samples, and must meet the error too.
-            variance = max(variance, mean_of(np.array(self.forms), 0).error ** 2 * self.count)
+            variance = max(variance, mean_of(forms, 0).error ** 2 * self.count)
         return min(variance / self._room, 1e18)
 
     @property

@@ -16,7 +16,7 @@ from probetrace.linalg.spectral.functions import MatrixFunction
 from probetrace.linalg.stored import SparseOperator
 
 _PILOT_COLOURS, _CHECKED, _SEARCHED_UP_TO = 16, 4, 10**6
-_SINGLE_SUFFICES = 3e-4
+_SINGLE_SUFFICES, _LARGE = 3e-4, 200_000
 
 
 def loosened(operator: Operator, rtol: float | None, wished: bool = False) -> Operator:
@@ -45,7 +45,7 @@ class Couplings:
 
     def __init__(self, operators: Sequence[Operator], count: int | None = None) -> None:
         self.first, self.size = operators[0], operators[0].size
-        count = min(self.size, count or (16 if self.size > 200_000 else 32))
+        count = min(self.size, count or (16 if self.size > _LARGE else 32))
         self.rows = np.random.default_rng(0).permutation(self.size)[:count]
         self.pilots = operators if all(each.size == self.size for each in operators) else operators[:1]
         sampled = np.array([self._columns(each) for each in self.pilots])
@@ -76,7 +76,8 @@ class Couplings:
         members = np.arange(self.size)[:, None] % stride == np.arange(count) * stride // count
         signs = random.choice([-1.0, 0.0, 0.0, 1.0], (self.size, 1))
         pilots = self.pilots if common else self.pilots[:1]
-        heard = np.array([applied(loosened(each, 1e-5), members * signs)[members & (signs == 0)] for each in pilots])
+        rtol = _SINGLE_SUFFICES if self.size > _LARGE else 1e-5
+        heard = np.array([applied(loosened(each, rtol), members * signs)[members & (signs == 0)] for each in pilots])
         total = heard.var(axis=0, ddof=1).sum() if len(heard) > 1 else np.sum(abs(heard) ** 2)
         return math.sqrt((1 if self.first.dtype.is_complex else 2) * 4 * total * stride / count)
 

@@ -14,6 +14,8 @@ from probetrace.evaluation.diagonals import calibrate_diagonal
 from probetrace.runs.planning.study import MARGIN, REFERENCE_GAIN, Study
 
 _DEFAULT_ERROR, _PICTURE_SIDE = 0.01, 128
+# Matrices from one source are more alike than those that follow, so their scatter alone is too small a margin.
+_LEAST_MARGIN = 0.1
 
 
 class DiagonalStudy(Study):
@@ -38,7 +40,7 @@ class DiagonalStudy(Study):
 
     def errors(self, model: Estimator, evidence: np.ndarray) -> tuple[float, float]:
         error, uncertainty = _typical(evidence)
-        return error, error + MARGIN * uncertainty
+        return error, error + max(MARGIN * uncertainty, _LEAST_MARGIN * error)
 
     def judge(self, model: Estimator, evidence: np.ndarray) -> dict[str, Any]:
         found: dict[int, Estimate] = {}
