@@ -23,7 +23,8 @@ from threadpoolctl import threadpool_limits
 
 import probetrace
 from probetrace.data.generated.diffusion import Diffusion
-from probetrace.evaluation.references import measured
+from probetrace.estimators.baselines.couplings import Couplings
+from probetrace.evaluation.references import colour_forms
 
 SMALL, MEDIUM, LARGE, WHOLE = (17, 20, 20), (17, 35, 30), (21, 44, 60), (85, 220, 60)
 SMALL_ERROR = 0.14
@@ -150,11 +151,14 @@ def diffusion(_: Path) -> None:
     ensemble = Diffusion([64, 64, 64])
     matrices = [ensemble.matrix(index).matrix() for index in range(62)]
     model, invested = trained(matrices[:50])
-    fresh, spread = matrices[50:], model.record["plan"]["spread"]
+    fresh = matrices[50:]
     found = estimates(model, fresh)
-    references = measured([probetrace.inverse(each).fixed() for each in fresh], 0.002 * spread, 2**14)
-    traces = np.array([each.value for each in references])
-    print(f"  the references have an error of {references[0].error:.2g}, which is part of this:")
+    # Exact traces take two minutes each. Two of them fix the offset of a fine colouring with common signs.
+    stride = Couplings([probetrace.inverse(each).fixed() for each in fresh[:3]]).stride_for(0.05, True, 2**14)
+    traces = np.array([colour_forms(probetrace.inverse(each, 1e-3).fixed(), stride, 1).sum() for each in fresh])
+    offsets = exact_traces(fresh[:2]) - traces[:2]
+    traces += offsets.mean()
+    print(f"  references: {stride} colours, whose offsets from two exact traces differ by {np.ptp(offsets):.2g}")
     error, seconds = judge(found, traces)
     print(f"  that is {error / estimates(model, matrices)[:, 0].std():.2%} of the spread of all {len(matrices)}")
     payoff(best_rival(fresh[:8], traces[:8], error), seconds, invested)

@@ -1,5 +1,6 @@
 """The checkpoint file: tensors and primitives only, with a format version. Loading one runs no code."""
 
+import importlib
 import io
 import zipfile
 from dataclasses import asdict
@@ -24,6 +25,8 @@ FILE_NAME = "last.ckpt"
 #: Where a checkpoint of Lightning's holds one of ours.
 LIGHTNING_KEY = "probetrace"
 _TAG = "probetrace type"
+# Our own classes that are defined in a room above this one.
+_LATTICE_KINDS = "LevelModule", "PathModule"
 
 
 def save(model: Estimator, path: str | Path, training: dict[str, Any] | None = None) -> None:
@@ -76,6 +79,8 @@ def load(path: str | Path, device: torch.device | str = "cpu") -> Any:
     """
     content = read_checkpoint(path)
     name = content.get("estimator", ProbeModule.__name__)
+    if name in _LATTICE_KINDS:
+        importlib.import_module("probetrace.lattice.levels.total")
     if not isinstance(name, str) or name not in Estimator.kinds:
         raise InputError(f"{path} holds an estimator of the class {name}; define or import that class before loading")
     try:

@@ -18,7 +18,7 @@ from probetrace.estimators.baselines.exact import exact_trace
 from probetrace.estimators.baselines.probing import forms_in_blocks, natural_noise, noise_block
 from probetrace.estimators.estimate import Estimate, Scatter
 from probetrace.linalg.cost import charge
-from probetrace.linalg.diagonal import exact_solves
+from probetrace.linalg.diagonal import exact_seconds, exact_solves
 from probetrace.linalg.inverse import Inverse, inverse_within
 from probetrace.linalg.kernels.lanes import WIDTH
 from probetrace.linalg.operators import Operator
@@ -91,10 +91,13 @@ class References:
         self.pilots, self.seed = pilots, seed
         self.fine = couplings.stride_for(error, False, most)
         self.coarse = min(couplings.stride_for(error, True, most), self.fine)
-        self.tolerances = {
-            "coarse": loosest_tolerance(pilots, self.coarse, error / 4)[0],
-            "fine": loosest_tolerance(pilots[:1], self.fine, error / 4)[0],
+        tuned = {
+            "coarse": loosest_tolerance(pilots, self.coarse, error / 4),
+            "fine": loosest_tolerance(pilots[:1], self.fine, error / 4),
         }
+        self.tolerances = {kind: rtol for kind, (rtol, _) in tuned.items()}
+        #: Of one colouring of each kind.
+        self.seconds = {kind: getattr(self, kind) * seconds for kind, (_, seconds) in tuned.items()}
 
     def __str__(self) -> str:
         return f"{self.coarse} colours with common signs, and {self.fine} for their offset"
@@ -134,12 +137,12 @@ def measured(operators: Sequence[Operator], error: float, most: int) -> list[Est
     """References for a few operators: exact where that is no dearer."""
     if inverse_within(operators[0]) is None:
         return [trace(each, error, solves=max(most, 2)) for each in operators]
-    price = exact_solves(operators[0], 2 * WIDTH)
-    if price > 4 * WIDTH:
+    if exact_solves(operators[0], 2 * WIDTH) > 4 * WIDTH:
         pilots = operators[:PILOTS]
         plan = References(pilots, Couplings(pilots), error, most, int(np.random.default_rng().integers(2**62)))
-        if len(operators) == 1 and plan.fine < price:
+        price = exact_seconds(operators[0]) or plan.seconds["fine"] / plan.fine * operators[0].size
+        if len(operators) == 1 and plan.seconds["fine"] < price:
             return [plan.fine_trace()]
-        if plan.coarse + plan.fine / len(operators) < price:
+        if plan.seconds["coarse"] + plan.seconds["fine"] / len(operators) < price:
             return plan.unbiased([plan.coarse_trace(each) for each in operators], plan.fine_trace())
     return [exact_trace(each) for each in operators]

@@ -15,6 +15,7 @@ ALWAYS_ALLOWED_BYTES = 128 * 10**6
 MAX_EXPANSION = 100
 # Deflate, the method inside zip, MATLAB and HDF5 files, cannot shrink anything further than this.
 MAX_DEFLATE_RATIO = 1032
+COMPRESSED = b"\x1f\x8b", b"BZh"
 
 
 def expanded(stream: BinaryIO, name: str) -> BinaryIO:
@@ -22,7 +23,7 @@ def expanded(stream: BinaryIO, name: str) -> BinaryIO:
     magic = stream.read(3)
     limit = max(ALWAYS_ALLOWED_BYTES, MAX_EXPANSION * stream.seek(0, io.SEEK_END))
     stream.seek(0)
-    if not magic.startswith((b"\x1f\x8b", b"BZh")):
+    if not magic.startswith(COMPRESSED):
         return stream
     content = io.BytesIO()
     try:

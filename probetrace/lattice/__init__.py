@@ -5,5 +5,18 @@ from probetrace.lattice.estimation import estimate, estimate_from_solutions, sou
 from probetrace.lattice.fields.field import GaugeField
 from probetrace.lattice.fields.heatbath import markov_chain
 from probetrace.lattice.formats.reading import read_gauge
+from probetrace.lattice.levels.ladder import Loops
+from probetrace.lattice.levels.module import LevelModule, loops
 
-__all__ = ["GaugeField", "estimate", "estimate_from_solutions", "markov_chain", "read_gauge", "sources", "wilson"]
+__all__ = [
+    "GaugeField",
+    "LevelModule",
+    "Loops",
+    "estimate",
+    "estimate_from_solutions",
+    "loops",
+    "markov_chain",
+    "read_gauge",
+    "sources",
+    "wilson",
+]

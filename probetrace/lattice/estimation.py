@@ -1,10 +1,13 @@
 """Trained probes on one gauge field: with our solver, or as sources for the user's own."""
 
+from typing import Any
+
 import numpy as np
 import torch
 
 from probetrace.base.errors import InputError
 from probetrace.estimators.estimate import Estimate
+from probetrace.estimators.estimator import Estimator
 from probetrace.estimators.probes import ProbeModule
 from probetrace.lattice.dirac.action import Action
 from probetrace.lattice.dirac.gamma import insertion
@@ -17,28 +20,29 @@ from probetrace.linalg.inverse import inverse
 LARGEST_RESIDUAL = 1e-4
 
 
-def recorded_action(model: ProbeModule, field: GaugeField) -> Action:
+def recorded_action(model: Estimator, field: GaugeField) -> Action:
     """The operator and gauge fixing of training, once the field is known to fit the probes."""
     config = model.record.get("config", {})
-    if config.get("ensemble", {}).get("kind") not in ("gauge_files", "quenched") or model.grid is None:
+    if config.get("ensemble", {}).get("kind") not in ("gauge_files", "quenched"):
         raise InputError("these probes were not trained on gauge fields, so they record no operator and no gauge")
-    if config["target"] != "inverse":
+    if config["target"] not in ("inverse", "loops"):
         raise InputError("these probes were trained for the trace of D itself, not of its inverse")
-    action = Action.from_section(config["ensemble"])
-    if action.grid_of(field) != model.grid:
+    action = Action.of_record(model.record)
+    grid: Any
+    if (grid := getattr(model, "grid", None)) not in (None, action.grid_of(field)):
         raise InputError(
             f"{field.name} has shape {field.shape} and {field.colours} colours, but these probes were trained for "
-            f"{model.grid.shape} and {model.grid.copies}"
+            f"{grid.shape} and {grid.copies}"
         )
     return action
 
 
-def estimate(model: ProbeModule, field: GaugeField) -> Estimate:
+def estimate(model: Estimator, field: GaugeField) -> Estimate:
     """tr(gamma D^-1), with the gauge fixing, operator and solver of training.
 
     Args:
-        model: Probes that `fit` trained on gauge fields.
-        field: A field of their shape, in any gauge.
+        model: Any that `fit` trained or chose on gauge fields.
+        field: A field of its shape, in any gauge.
 
     Returns:
         An `Estimate`.

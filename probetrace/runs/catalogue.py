@@ -81,7 +81,10 @@ def open_labeller(settings: Settings, ensemble: Ensemble, cache: Path | None, mo
         if times.size != ensemble.size:
             raise SettingError("times", f"has size {times.size}, but the matrices have size {ensemble.size}")
         ensemble.is_complex |= times.dtype.is_complex
-    target = Target(settings.target, make_solver(**vars(settings.solver)), real, times)
+    # The levels of loops give the trace too.
+    target = Target(
+        "inverse" if settings.target == "loops" else settings.target, make_solver(**vars(settings.solver)), real, times
+    )
     if model is not None:
         ensemble.is_complex |= model.typical.is_complex()
     labeller = Labeller(ensemble, target, cache, settings.labels.seed, settings.probes.count)
@@ -129,11 +132,11 @@ def labeller_for_files(model: Estimator, source: str, files: list[str], override
     trained = stored_config(model, source, {}, run_code=True).settings if "config" in model.record else Settings({})
     section = trained.ensemble if trained.ensemble.get("kind") == "files" else {"kind": "files"}
     grid = getattr(model, "grid", None)
-    if trained.ensemble.get("kind") in ("gauge_files", "quenched") and grid is not None:
+    if trained.ensemble.get("kind") in ("gauge_files", "quenched"):
         from probetrace.lattice.dirac.action import Action
 
-        action = Action.from_section(trained.ensemble)
-        section = {"kind": "gauge_files", "shape": list(grid.shape)}
+        action = Action.of_record(model.record)
+        section = {"kind": "gauge_files"} | ({} if grid is None else {"shape": list(grid.shape)})
         section |= {key: value for key, value in vars(action).items() if value is not None}
     values = {"ensemble": section | {"data": files}, "target": trained.target, "solver": as_mapping(trained)["solver"]}
     values |= {} if trained.times is None else {"times": trained.times}
@@ -145,5 +148,5 @@ def labeller_for_files(model: Estimator, source: str, files: list[str], override
         raise InputError(
             f"{ensemble.first.name} has size {ensemble.size}, but {source} was trained for size {model.size}"
         )
-    ensemble.grid, ensemble.sizes_may_differ = grid, model.size is None
+    ensemble.grid, ensemble.sizes_may_differ = grid or ensemble.grid, model.size is None
     return open_labeller(settings, ensemble, None, model.to(ensemble.device))

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from probetrace.base.units import written_time
 from probetrace.evaluation.comparison import Score
+from probetrace.runs.levels import GAIN_COLUMNS, GAIN_HEADING, gain_rows
 from probetrace.runs.planning.outcome import evidence_lines, trial_rows
 from probetrace.runs.plots import diagonal_picture, draw_errors, draw_histogram, draw_trials, new_figure
 from probetrace.runs.summary import ranking
@@ -25,12 +26,19 @@ th { border-bottom: 1px solid #99a }
 
 
 def render(found: dict[str, Any], checkpoint: str) -> str:
-    body = _plan_body(found, checkpoint) if "trials" in found else _training_body(found, checkpoint)
+    body = (_plan_body if "trials" in found else _levels_body if "efforts" in found else _training_body)(
+        found, checkpoint
+    )
     head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><style>{_STYLE}</style>'
     title = _tag("title", f"probetrace report: {checkpoint}")
     return (
         f'<!doctype html>\n<html lang="en"><head>{head}{title}</head><body>\n' + "\n".join(body) + "\n</body></html>\n"
     )
+
+
+def _levels_body(found: dict[str, Any], checkpoint: str) -> list[str]:
+    table = [_tag("p", GAIN_HEADING), _table(GAIN_COLUMNS, gain_rows(found))] * bool(found["efforts"])
+    return [_tag("h1", found["verdict"]), _tag("p", checkpoint), *table]
 
 
 def _plan_body(found: dict[str, Any], checkpoint: str) -> list[str]:

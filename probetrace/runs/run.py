@@ -5,14 +5,16 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from probetrace.base.errors import InputError, ProbetraceWarning
+from probetrace.base.errors import InputError, ProbetraceWarning, SettingError
 from probetrace.data.ensemble import Ensemble
 from probetrace.data.splits import Splits, split
 from probetrace.estimators import checkpoint
 from probetrace.estimators.estimator import Estimator
+from probetrace.runs.binding import match_name
 from probetrace.runs.catalogue import open_ensemble, open_labeller, start_checkpoint
 from probetrace.runs.config import Config, as_mapping, differences, make_config
 from probetrace.runs.folder import RunFolder
+from probetrace.runs.levels import fit_levels
 from probetrace.runs.optimizers import learner_options
 from probetrace.runs.planning.outcome import planned
 from probetrace.runs.records import block_sizes, data_record, recorded_splits, trained_on
@@ -33,6 +35,8 @@ def run(
     settings, training, start = config.settings, config.settings.training, time.perf_counter()
     with config.located():
         learner_options(settings)
+        if settings.target == "loops":
+            return _levels(settings, folder, resume)
         ensemble = open_ensemble(settings, settings.probes.count * training.batch * training.images, given)
         ensemble.sizes_may_differ = not has_probes(settings) if estimator is None else estimator.size_free
         if settings.times is not None:
@@ -77,12 +81,26 @@ def run(
             return conclude(exported(), state, labeller, splits, settings, folder)
 
 
+def _levels(settings: Settings, folder: RunFolder, resume: bool) -> dict[str, Any]:
+    if match_name(str(settings.ensemble["kind"]), ("gauge_files", "quenched")) is None:
+        raise SettingError("target", "is loops, which needs an ensemble of gauge fields")
+    settings.ensemble["landau"] = False
+    ensemble = open_ensemble(settings, 8)
+    with folder.claimed(resume):
+        return _finished(settings, folder) if folder.has_checkpoint() else fit_levels(settings, ensemble, folder)
+
+
+def _finished(settings: Settings, folder: RunFolder) -> dict[str, Any]:
+    """For a run whose only checkpoint is its last."""
+    record = checkpoint.read_checkpoint(folder.checkpoint)["record"]
+    _require_same(settings, record, folder.path)
+    return folder.finish(record["plan"])
+
+
 def _plan(settings: Settings, ensemble: Ensemble, folder: RunFolder, start: float) -> dict[str, Any]:
     """One that was interrupted starts again, with the labels that it had made."""
     if folder.has_checkpoint():
-        record = checkpoint.read_checkpoint(folder.checkpoint)["record"]
-        _require_same(settings, record, folder.path)
-        return folder.finish(record["plan"])
+        return _finished(settings, folder)
     ensemble.sizes_may_differ, sizes = True, block_sizes(settings)
     if ensemble.count is None:
         defaults = _ENDLESS_BLOCKS[ensemble.size > _LARGE and not ensemble.seeded]

@@ -36,6 +36,15 @@ class Plan:
 
 
 @dataclass
+class Loops:
+    products: Count = 20_000
+    passes: Count = 2
+    degree: Several = 128
+    modes: Natural = 8
+    rivals: Natural = 16
+
+
+@dataclass
 class Labels:
     estimator: Literal["hutchinson", "colouring", "exact", "auto"] = "hutchinson"
     vectors: Count = 800
@@ -101,7 +110,7 @@ class Settings:
     """`ensemble`, `optimizer` and `schedule` each hold a `kind` and that kind's own arguments."""
 
     ensemble: dict[str, Any]
-    target: Literal["inverse", "matrix", "diagonal", "logdet"] = "inverse"
+    target: Literal["inverse", "matrix", "diagonal", "logdet", "loops"] = "inverse"
     times: str | None = None
     real_trace: bool | None = None
     seed: Natural = 0
@@ -110,6 +119,7 @@ class Settings:
     probes: Probes = field(default_factory=Probes)
     walks: Walks | None = None
     plan: Plan | None = None
+    loops: Loops = field(default_factory=Loops)
     labels: Labels = field(default_factory=Labels)
     pool: Pool = field(default_factory=Pool)
     training: Training = field(default_factory=Training)

@@ -13,6 +13,7 @@ from probetrace.evaluation.assessment import Assessment, calibrate_on
 from probetrace.evaluation.calibration import correct_error_bar
 from probetrace.evaluation.comparison import EXACT, Score
 from probetrace.runs.folder import RunFolder
+from probetrace.runs.levels import level_lines
 from probetrace.runs.planning.outcome import plan_lines
 from probetrace.runs.settings import Settings
 
@@ -80,6 +81,8 @@ def ranking(summary: dict[str, Any]) -> list[Score]:
 
 
 def closing_lines(summary: dict[str, Any]) -> str:
+    if "efforts" in summary:
+        return level_lines(summary)
     if "trials" in summary:
         return plan_lines(summary)
     lines = [f"Error on {summary['test_matrices']} matrices that neither training nor calibration saw:"]

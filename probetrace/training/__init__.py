@@ -2,5 +2,6 @@
 
 from probetrace.training.data import TraceData
 from probetrace.training.learner import TraceLearner
+from probetrace.training.levels import LevelData
 
-__all__ = ["TraceData", "TraceLearner"]
+__all__ = ["LevelData", "TraceData", "TraceLearner"]

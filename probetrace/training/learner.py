@@ -16,6 +16,7 @@ from probetrace.training.chunks import run_chunk
 from probetrace.training.dataset import Batch, Chunk
 from probetrace.training.descent import Descent
 from probetrace.training.joint import JointResiduals, trains_jointly
+from probetrace.training.levels import LevelResiduals, PilotBatch
 from probetrace.training.residuals import Residuals, deviations_of
 from probetrace.training.rows import RowResiduals, learns_rows
 from probetrace.training.schedules import Factor, inverse_time
@@ -31,7 +32,8 @@ class TraceLearner(pl.LightningModule):
 
     Args:
         model: A `ProbeModule`, a `WalkModule`, or any other `Estimator` with parameters. A `WalkModule`'s network
-            learns from single rows of exact diagonals, best with Adam at a rate of 0.01.
+            learns from single rows of exact diagonals, best with Adam at a rate of 0.01. A `lattice.LevelModule`
+            takes a `LevelData`, and its loss is the noise that its levels leave.
         lr: SGD's rate. By default it is the median of the rates that minimise the loss in the first updates.
         momentum: SGD's. The step is rate x gradient + momentum x the step before.
         schedule: The factor on the rate in update t = 1, 2, ... By default it is 1 / (1 + 1e-5 t).
@@ -90,7 +92,9 @@ class TraceLearner(pl.LightningModule):
         Returns:
             A differentiable scalar.
         """
-        kind: Any = RowResiduals if learns_rows(self.model) else Residuals
+        kind: Any = (
+            LevelResiduals if isinstance(batch, PilotBatch) else RowResiduals if learns_rows(self.model) else Residuals
+        )
         if trains_jointly(self.model) and not isinstance(batch.pool.operator(batch.indices[0]), Product):
             kind = JointResiduals
         self.residuals = kind(self.model, batch, batch.samples > 1 if self.centred is None else self.centred)

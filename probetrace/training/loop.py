@@ -11,6 +11,7 @@ from typing import Any
 
 import pytorch_lightning as pl
 import torch
+from pytorch_lightning.loggers import TensorBoardLogger
 from pytorch_lightning.plugins.environments import LightningEnvironment, TorchElasticEnvironment
 from pytorch_lightning.strategies import DDPStrategy
 from torch.utils.tensorboard import SummaryWriter
@@ -108,6 +109,25 @@ class Loop:
             enable_model_summary=False,
             use_distributed_sampler=False,
         )
+
+
+def run_alone(learner: TraceLearner, data: Any, folder: Path) -> Estimator:
+    """One epoch on this rank's CPU, for a fit so small that sharing it would not pay. The caller calibrates."""
+    data.calibrates = False
+    with _quietly():
+        pl.Trainer(
+            accelerator="cpu",
+            devices=1,
+            plugins=[LightningEnvironment()],
+            max_epochs=1,
+            logger=TensorBoardLogger(folder, name="", version="", default_hp_metric=False),
+            log_every_n_steps=1,
+            enable_checkpointing=False,
+            enable_progress_bar=False,
+            enable_model_summary=False,
+        ).fit(learner, datamodule=data)
+    data.calibrates = True
+    return learner.model
 
 
 @contextmanager

@@ -274,7 +274,7 @@ def test_an_example_is_copied_but_never_over_a_file(tmp_path, capsys):
     assert "exists already" in refusal(capsys, example.main, ["files", "--out", tmp_path / "mine.yaml"])
 
 
-@pytest.mark.parametrize("command", ["fit", "estimate", "report", "tile", "sweep", "sources", "example"])
+@pytest.mark.parametrize("command", ["fit", "estimate", "report", "tile", "sweep", "sources", "loops", "example"])
 def test_help_imports_no_torch(command):
     result = subprocess.run(
         [sys.executable, "-X", "importtime", "-m", f"probetrace.{command}", "--help"], capture_output=True, text=True

@@ -5,6 +5,7 @@ import pytest
 from support import dense_inverse, medium, rms
 
 from probetrace import inverse
+from probetrace.data.generated.diffusion import Diffusion
 from probetrace.data.pieces import Pieces
 from probetrace.data.user import as_ensemble
 from probetrace.estimators.baselines.couplings import Couplings
@@ -55,3 +56,14 @@ def test_a_piece_of_a_medium_is_a_medium_with_the_same_leak():
         assert np.count_nonzero(piece) > 4 * 60
         np.testing.assert_allclose(piece.sum(1), 0.3)
         np.testing.assert_array_equal(piece, piece.T)
+
+
+def test_a_stride_that_joins_close_rows_across_an_edge_is_not_taken():
+    matrix = Diffusion([40, 40], mass=2).matrix(0)
+    couplings, dense = Couplings([inverse(matrix).fixed()]), dense_inverse(matrix)
+    np.fill_diagonal(dense, 0)
+    for stride in range(300, 800):
+        noise = np.sqrt(4 * sum(np.sum(dense.diagonal(offset) ** 2) for offset in range(stride, 1600, stride)))
+        assert couplings._is_safe(stride, 0.01, False) <= (noise < 0.012)
+        assert couplings._is_safe(stride, 0.01, False) >= (noise < 1e-4)
+    assert not couplings._is_safe(1599, 0.01, False)

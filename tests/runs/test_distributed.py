@@ -5,13 +5,16 @@ import os
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 import torch
+from gauge_writers import random_field
 from processes import finish, start_ranks, updates_saved, wait_until
-from support import COMPLEX, FAST, fit_arguments, run_fit, same_bits, untimed, write_rings
+from support import COMPLEX, FAST, ROOT, fit_arguments, run_fit, same_bits, untimed, write_rings
 
 import probetrace
-from probetrace import estimate, fit
+from probetrace import estimate, fit, loops
+from probetrace.lattice.formats.loop_files import read_loops
 
 pytestmark = pytest.mark.xdist_group("ranks")
 RECIPES = {
@@ -83,3 +86,22 @@ def test_estimate_under_torchrun(tmp_path, capsys):
         [*launcher, "-m", "probetrace.estimate", *arguments], capture_output=True, text=True, env=environment
     )
     assert (result.returncode, untimed(json.loads(result.stdout))) == (0, untimed(json.loads(capsys.readouterr().out)))
+
+
+def test_two_ranks_fit_and_measure_the_loops_that_one_does(tmp_path):
+    np.save(tmp_path / "fields.npy", [random_field((4, 4), 1, seed, 0.3).links for seed in range(3)])
+    data, log = str(tmp_path / "fields.npy"), tmp_path / "log"
+    arguments = ["--config", str(ROOT / "configs/loops.yaml"), "--data", data, "--set", "ensemble.kappa=0.2"]
+    assert fit.main([*arguments, "--out", str(tmp_path / "one")]) == 0
+    assert [finish(each) for each in start_ranks(2, [*arguments, "--out", str(tmp_path / "two")], log)] == [0, 0]
+    assert torch.equal(*(probetrace.load(tmp_path / name).coefficients for name in ("one", "two")))
+    arguments = [str(tmp_path / "two"), data, "--products", "2000", "--out"]
+    assert loops.main([*arguments, str(tmp_path / "one.h5")]) == 0
+    assert [finish(each) for each in start_ranks(2, [*arguments, str(tmp_path / "two.h5")], log, loops.main)] == [0, 0]
+    assert np.array_equal(*([row["value"] for row in read_loops(tmp_path / name)[1]] for name in ("one.h5", "two.h5")))
+
+
+def test_two_ranks_make_one_plan(tmp_path):
+    plan = {"ensemble": {"kind": "diffusion", "shape": [5, 5], "mass": 2}, "plan": {"error": 0.01, "solve_seconds": 1}}
+    assert [finish(each) for each in start_ranks(2, fit_arguments(tmp_path / "run", plan), tmp_path / "log")] == [0, 0]
+    assert probetrace.load(tmp_path / "run").record["plan"]["error"] < 0.02

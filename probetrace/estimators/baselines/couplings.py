@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from probetrace.linalg.spectral.functions import MatrixFunction
 from probetrace.linalg.stored import SparseOperator
 
 _PILOT_COLOURS, _CHECKED, _SEARCHED_UP_TO = 16, 4, 10**6
+# Close rows are sought along the commonest differences of row numbers, for so many steps.
+_OFFSETS, _NEAR_STEPS = 40, 5
 _SINGLE_SUFFICES, _LARGE = 3e-4, 200_000
 
 
@@ -57,7 +60,9 @@ class Couplings:
         parts = []
         for rows in np.split(self.rows, range(WIDTH, len(self.rows), WIDTH)):
             units = (np.arange(self.size)[:, None] == rows) * 1.0
-            parts.append((applied(loosened(operator, 1e-6), units) * (1 - units)).T)
+            columns = applied(loosened(operator, 1e-6), units)
+            self._diagonal = float(np.median(abs(columns[rows, np.arange(len(rows))])))
+            parts.append((columns * (1 - units)).T)
         return np.concatenate(parts)
 
     def error(self, stride: int, common: bool) -> float:
@@ -81,6 +86,27 @@ class Couplings:
         total = heard.var(axis=0, ddof=1).sum() if len(heard) > 1 else np.sum(abs(heard) ** 2)
         return math.sqrt((1 if self.first.dtype.is_complex else 2) * 4 * total * stride / count)
 
+    @cached_property
+    def _near(self) -> np.ndarray:
+        """The variance that rows a few steps apart add if they share a colour, by the difference of their numbers.
+
+        On a grid a stride can join a few dozen close rows, at an edge, which no sample is likely to meet.
+        """
+        if (matrix := self.first.graph()) is None or not (diagonal := abs(matrix.diagonal())).all():
+            return np.zeros(1)
+        entries, length = matrix.tocoo(), 2 ** (4 * self.size).bit_length()
+        offsets = (entries.col.astype(np.int64) - entries.row) % length
+        squares = np.bincount(offsets, abs(entries.data / diagonal[entries.row]) ** 2, length) * (np.arange(length) > 0)
+        common = np.argsort(-np.bincount(offsets, minlength=length))[:_OFFSETS]
+        hops = np.zeros(length)
+        hops[common] = np.sqrt(squares[common] / self.size)
+        amplitudes = np.fft.irfft(np.polyval(np.ones(_NEAR_STEPS + 1), np.fft.rfft(hops)))[: self.size]
+        return 4 * self.size * self._diagonal**2 * amplitudes**2
+
+    def _is_safe(self, stride: int, error: float, common: bool) -> bool:
+        """Of a stride whose colours are too many to be all measured."""
+        return stride <= 2 * _PILOT_COLOURS or self._near[stride::stride].sum() <= (error * (1 + common)) ** 2 / 4
+
     def _ranked(self, most: int, common: bool) -> list[int]:
         strides = range(min(most, self.size), max(min(most, self.size) * 3 // 5, most - 200, 0), -1)
         return sorted(strides or [self.size], key=lambda each: self.error(each, common))
@@ -93,13 +119,15 @@ class Couplings:
         """The first, in steps of a quarter, that reaches the error; or the best up to `most`."""
         count = WIDTH
         while count < min(most, self.size):
-            for stride in self._ranked(count, common)[:_CHECKED]:
+            for stride in [each for each in self._ranked(count, common) if self._is_safe(each, error, common)][
+                :_CHECKED
+            ]:
                 if self.error(stride, common) <= error and self.measured_error(stride, common) <= error:
                     return stride
             count = -(-count * 5 // (4 * WIDTH)) * WIDTH
-        return min(
-            self._ranked(min(count, most), common)[:_CHECKED], key=lambda each: self.measured_error(each, common)
-        )
+        ranked = self._ranked(min(count, most), common)
+        safe = [each for each in ranked if self._is_safe(each, error, common)] or ranked
+        return min(safe[:_CHECKED], key=lambda each: self.measured_error(each, common))
 
     def colours(self, count: int) -> np.ndarray:
         """For fixed signs. The graph's own colourings compete where they are quick to find."""

@@ -32,6 +32,13 @@ class Action:
     def from_section(section: dict[str, Any]) -> "Action":
         return Action(**{each.name: section[each.name] for each in fields(Action) if each.name in section})
 
+    @staticmethod
+    def of_record(record: dict[str, Any]) -> "Action":
+        """A plan notes whether its choice needs the gauge fixing that the configuration allowed."""
+        action = Action.from_section(record["config"]["ensemble"])
+        action.landau &= record.get("fixes_gauge", True)
+        return action
+
     def signs(self, axes: int) -> tuple[int, ...]:
         return tuple(self.boundary or [1] * (axes - 1) + [-1])
 

@@ -1,7 +1,7 @@
 """Even-odd preconditioning: a Wilson system reduced to its even sites."""
 
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,11 +27,14 @@ class Split(NamedTuple):
     to_odd: Stencil  # +kappa H_oe
 
 
-def split(shape: tuple[int, ...], stencil: Stencil, blocks: np.ndarray | None) -> Split | None:
-    """The parts, unless an odd extent joins sites of one parity or the odd sites cannot be eliminated."""
+def split(shape: tuple[int, ...], stencil: Stencil, blocks: np.ndarray | None, parity: int = 0) -> Split | None:
+    """The parts, unless an odd extent joins sites of one parity or the odd sites cannot be eliminated.
+
+    With `parity` 1, the odd sites take the part of the even ones.
+    """
     if any(extent % 2 for extent in shape):
         return None
-    even, odd = _parities(shape)
+    even, odd = _parities(shape)[:: 1 - 2 * parity]
     try:
         inverses = None if blocks is None else np.linalg.inv(blocks[odd])
     except np.linalg.LinAlgError:
@@ -68,9 +71,21 @@ class SchurComplement(Operator):
     def apply(self, block: Tensor) -> Tensor:
         return self.to_even(self.odd_inverse(self.to_odd(block))).add_(self.diagonal(block))
 
+    @property
+    def terms(self) -> Terms:
+        return Terms(self.diagonal.blocks, self.to_even.stencil, self.odd_inverse.blocks, self.to_odd.stencil, True)
+
+    @cached_property
+    def single_terms(self) -> Terms:
+        diagonal, outer, middle, inner, _ = self.terms
+        outer, inner = (
+            each._replace(links=each.links.astype(np.complex64), phases=each.phases.astype(np.complex64))
+            for each in (outer, inner)
+        )
+        return Terms(diagonal.astype(np.complex64), outer, middle.astype(np.complex64), inner, True)
+
     def kernel(self) -> Callable[..., None]:
-        terms = Terms(self.diagonal.blocks, self.to_even.stencil, self.odd_inverse.blocks, self.to_odd.stencil, True)
-        return partial(wilson_bicgstab, terms)
+        return partial(wilson_bicgstab, self.terms)
 
     def source(self, b: Tensor) -> Tensor:
         return self._part(b, self.even).sub_(self.to_even(self.odd_inverse(self._part(b, self.odd))))

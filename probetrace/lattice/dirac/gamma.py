@@ -1,5 +1,7 @@
 """Hermitian Euclidean gamma matrices in a chiral basis: sigma_x and sigma_y in 2D, DeGrand-Rossi in 4D."""
 
+from itertools import combinations
+
 import numpy as np
 
 from probetrace.base.errors import InputError
@@ -38,3 +40,13 @@ def insertion(name: str, d: int) -> np.ndarray:
     if name not in choices:
         raise InputError(f"the insertion is {name!r}, but in {d} dimensions it must be one of {', '.join(choices)}")
     return choices[name]
+
+
+def spin_basis(d: int) -> dict[str, np.ndarray]:
+    """All the independent spin matrices, by name: 16 in four dimensions, and 4 in two."""
+    gammas, chirality = dict(zip((f"g{axis}" for axis in AXES[d]), gamma_matrices(d), strict=True)), gamma5(d)
+    basis = {"1": chirality @ chirality, "g5": chirality} | gammas
+    if d == 4:
+        basis |= {f"{name}g5": each @ chirality for name, each in gammas.items()}
+        basis |= {first + second: gammas[first] @ gammas[second] for first, second in combinations(gammas, 2)}
+    return basis

@@ -181,3 +181,31 @@ def wilson_bicgstab(
     # The scratch space is made here, since several threads may share the terms.
     system = _System(terms, empty_blocks(2, len(columns[0]), columns[0]))
     solve_columns(system, columns, start, stop, shadow, limits)
+
+
+@kernel
+def polynomial_columns(
+    terms: Terms,
+    weights: np.ndarray,
+    factors: np.ndarray,
+    sources: np.ndarray,
+    results: np.ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    """Clenshaw's b_k = weight_k z + (factor_0 M + factor_1) b_(k+1) + factor_2 b_(k+2), on columns `start:stop`."""
+    work, rows = empty_blocks(4, len(sources), sources), np.uint64(len(sources))
+    system, source, image = _System(terms, empty_blocks(2, len(sources), sources)), work[0], work[1]
+    for first in range(start, stop, WIDTH):
+        latest, before = work[2], work[3]
+        pack(sources, first, source)
+        for row in range(rows):
+            store(latest, row, weights[-1] * load(source, row))
+            store(before, row, zero(source))
+        for weight in weights[-2::-1]:
+            _product(system, latest, image)
+            for row in range(rows):
+                value = weight * load(source, row) + factors[0] * load(image, row) + factors[1] * load(latest, row)
+                store(before, row, value + factors[2] * load(before, row))
+            latest, before = before, latest
+        unpack(latest, results, first)

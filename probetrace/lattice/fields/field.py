@@ -23,7 +23,7 @@ class GaugeField:
         name: What messages call it.
 
     Raises:
-        InputError: For another shape, or links that are not unitary.
+        InputError: For another shape, or links that are not unitary. At an open boundary in time they may all be zero.
 
     >>> GaugeField(np.ones((2, 4, 4, 1, 1))).plaquette()
     1.0
@@ -41,8 +41,11 @@ class GaugeField:
             )
         self.shape = checked_shape(layout[1:-2], name)
         self.colours: int = layout[-1]
+        #: Whether the boundary in time is open, as openQCD marks it: all the links that leave the last slice are zero.
+        self.is_open = not self.links[-1, ..., -1, :, :].any()
         for mu, link in enumerate(self.links):
-            _require_unitary(link, f"{name}: the link in direction {mu}")
+            cut = self.is_open and mu == len(self.shape) - 1
+            _require_unitary(link[..., :-1, :, :] if cut else link, f"{name}: the link in direction {mu}")
 
     @classmethod
     def from_angles(cls, angles: ArrayLike, name: str = "gauge field") -> "GaugeField":

@@ -48,6 +48,11 @@ def read(path: Path, index: int, shape: tuple[int, ...] | None, name: str) -> Ga
     plaquette = re.search(r"plaquette\s*=\s*(\S+)", _text(path, records[previous + 1 : position], "xlf-info"))
     if plaquette:
         verify_stated(path, "plaquette", plaquette[1], field.plaquette())
+    grid = _text(path, records[previous + 1 : position], "grid-format")
+    for label, measure in ("plaquette", field.plaquette), ("link_trace", field.link_trace):
+        # Grid leaves a zero where it has not measured.
+        if (stated := _element(grid, label)) not in ("", "0"):
+            verify_stated(path, label.replace("_", " "), stated, measure())
     return field
 
 
@@ -103,17 +108,23 @@ def _layout(path: Path, records: list[Record], length: int, shape: tuple[int, ..
     extents = [_element(ildg, tag) for tag in ("lx", "ly", "lz", "lt")]
     if not any(extents):
         extents = _element(_text(path, records, "scidac-private-file-xml"), "dims").split()
+    grid = _text(path, records, "grid-format")
+    if not extents and (listed := re.search("<dimension>(.*?)</dimension>", grid, re.DOTALL)):
+        extents = re.findall("<elem>([^<]*)<", listed[1])
     if extents:
         shape = tuple(parse_integer(path, "a lattice extent", extent) for extent in extents)
     if shape is None:
         raise InputError(f"{path}: the file does not state its lattice size; give it as shape=(x, y, z, t)")
     precision = _element(ildg, "precision") or _element(_text(path, records, "scidac-private-record-xml"), "precision")
+    order = ">"
+    if stated := re.fullmatch("IEEE(32|64)(BIG|LITTLE)?", _element(grid, "floating_point").upper()):
+        precision, order = precision or stated[1], "<" if stated[2] == "LITTLE" else ">"
     if precision and precision not in NUMBER_BYTES:
         raise InputError(f"{path}: the precision is {precision!r}; expected 32, 64, F or D")
     # The four combinations of precision and row count all differ in size, so the length settles what is not stated.
     widths = [NUMBER_BYTES[precision]] if precision else [8, 4]
     shape = checked_shape(shape, str(path))
-    layouts = [Payload(path, shape, np.dtype(f">f{width}"), rows) for width in widths for rows in (3, 2)]
+    layouts = [Payload(path, shape, np.dtype(f"{order}f{width}"), rows) for width in widths for rows in (3, 2)]
     return next((layout for layout in layouts if layout.n_bytes == length), layouts[0])
 
 

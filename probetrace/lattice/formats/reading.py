@@ -7,10 +7,10 @@ from types import ModuleType
 
 from probetrace.base.errors import InputError
 from probetrace.lattice.fields.field import GaugeField
-from probetrace.lattice.formats import lime, milc, nersc, npy
+from probetrace.lattice.formats import lime, milc, nersc, npy, raw
 
 # Each offers recognises(first bytes), count(path) and read(path, index, shape, name).
-FORMATS = (nersc, lime, milc, npy)
+FORMATS = (nersc, lime, milc, npy, raw)
 SIGNATURE_BYTES = 256
 
 
@@ -18,7 +18,7 @@ def read_gauge(path: str | PathLike[str], index: int | None = None, shape: Seque
     """Read a gauge field, and verify whatever its file states about itself.
 
     Args:
-        path: A NERSC, ILDG, SciDAC, MILC or .npy file.
+        path: A NERSC, ILDG, SciDAC, MILC, openQCD, DDalphaAMG, HiRep or .npy file.
         index: Picks a field from a file that holds several.
         shape: (x, y, z, t): needed if the file does not state its size, and checked if it does.
 
@@ -58,4 +58,5 @@ def _format_of(path: Path) -> ModuleType:
         if reader.recognises(start):
             return reader
     found = f"it starts with {start[:16]!r}" if start else "it is empty"
-    raise InputError(f"{path}: not a NERSC, ILDG, SciDAC, MILC or .npy gauge file; {found}")
+    known = "a NERSC, ILDG, SciDAC, MILC or .npy gauge file, nor one of openQCD, DDalphaAMG or HiRep"
+    raise InputError(f"{path}: not {known}; {found}")

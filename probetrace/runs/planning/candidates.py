@@ -13,7 +13,10 @@ from probetrace.estimators.probes import ProbeModule
 from probetrace.estimators.rivals import Baseline
 from probetrace.evaluation.colourings import fixed_signs
 from probetrace.evaluation.comparison import CONSTANT, EXACT, is_exact
+from probetrace.lattice.levels.paths import LONGEST
+from probetrace.lattice.levels.total import PathModule
 from probetrace.linalg.spectral.functions import Logarithm
+from probetrace.runs.planning.gauge_study import GaugeStudy
 from probetrace.runs.planning.study import Study
 from probetrace.runs.settings import Labels, Probes, Settings, Training, Walks
 from probetrace.runs.setup import Setup, walk_module
@@ -35,9 +38,19 @@ class Candidate:
     probes: int = 0
     learned: bool = False
     baseline: str | None = None
+    #: For a gauge field: the order of its closed paths, and the solve-free passes for what follows them.
+    paths: tuple[int, int] | None = None
+
+    @property
+    def solves(self) -> int:
+        return self.probes * (self.walks is None or self.walks.solve)
 
     @property
     def name(self) -> str:
+        if self.paths is not None:
+            return f"closed paths to order {self.paths[0]}" + f" + {self.paths[1]} passes, no solve" * bool(
+                self.paths[1]
+            )
         if self.baseline == "colouring":
             return f"{self.probes} colours, random signs"
         if self.baseline is not None:
@@ -61,6 +74,8 @@ class Candidate:
     def untrained(self, study: Study) -> Estimator:
         """It takes as long as the trained one will."""
         ensemble, probes = study.ensemble, None
+        if self.paths is not None and ensemble.grid is not None:
+            return PathModule(list(ensemble.grid.shape), *self.paths).to(ensemble.device)
         if self.baseline == "colouring":
             return Baseline("colouring", 2 * self.probes, colours=np.arange(ensemble.size) % self.probes)
         is_diagonal = study.labeller.target.kind == "diagonal"
@@ -86,7 +101,15 @@ class Candidate:
     def trained(self, model: Estimator, study: Study, settings: Settings, folder: Path) -> tuple[Estimator, set[int]]:
         """With the matrices that training saw. Its checkpoint and TensorBoard's events go into the folder."""
         if self.learned:
-            probes, labeller, splits = replace(settings.probes, count=self.probes), study.labeller, study.splits
+            probes, labeller, splits = (
+                replace(
+                    settings.probes,
+                    count=self.probes,
+                    align=settings.probes.align and not isinstance(study, GaugeStudy),
+                ),
+                study.labeller,
+                study.splits,
+            )
             setup = Setup(replace(settings, plan=None, walks=self.walks, probes=probes), labeller, splits)
         elif self.walks is not None and self.walks.horizon and study.ground is not None:
             setup = Setup(_network_recipe(settings), *study.ground, given=model)
@@ -121,7 +144,9 @@ def chains(study: Study, settings: Settings) -> list[list[Candidate]]:
     counts = [] if is_diagonal else counts
     # A logarithm takes far longer to apply than its walks do.
     applies = not is_diagonal and not (is_log and study.has_walks)
-    learned = [settings.probes.count] * (study.one_size and study.is_exact and applies)
+    # Probes on SU(3) fields treat the colours alike.
+    copies = 1 if study.ensemble.grid is None else study.ensemble.grid.copies
+    learned = [max(settings.probes.count // copies, 1) * copies] * (study.one_size and study.is_exact and applies)
     if study.one_size and not is_diagonal:
         found += [[Candidate(baseline="constant")], [Candidate(probes=count) for count in counts if applies]]
         found.append([Candidate(probes=count, learned=True) for count in learned])
@@ -130,6 +155,10 @@ def chains(study: Study, settings: Settings) -> list[list[Candidate]]:
     elif study.one_size and not study.is_exact:
         # Two passes, whose scatter gives the bar.
         found.append([Candidate(probes=study.couplings.stride_for(study.error, False, size), baseline="colouring")])
+    if isinstance(study, GaugeStudy) and study.has_paths:
+        longest = LONGEST[len(study.ensemble.grid.shape)]
+        found.append([Candidate(paths=(order, 0)) for order in range(4, longest + 1, 2)])
+        found.append([Candidate(paths=(longest, passes)) for passes in (1, 4, 16)])
     if study.has_walks:
         found += _with_walks(study, counts, learned * study.is_inverse, applies)
     return [each for each in found if each]

@@ -16,8 +16,10 @@ from probetrace.estimators.estimator import Estimator
 from probetrace.evaluation.comparison import CONSTANT, is_exact
 from probetrace.evaluation.references import PILOTS, colour_forms, loosest_tolerance
 from probetrace.evaluation.verdict import CLEAR_LEAD
+from probetrace.lattice.ensemble import GaugeEnsemble
 from probetrace.runs.config import as_mapping
 from probetrace.runs.planning.diagonal_study import DiagonalStudy
+from probetrace.runs.planning.gauge_study import GaugeStudy
 from probetrace.runs.planning.search import MEETS, MISSES, SLOWER, Search, Trial
 from probetrace.runs.planning.study import Study
 from probetrace.runs.settings import Settings
@@ -30,14 +32,17 @@ def planned(
 ) -> Estimator:
     """The calibrated choice, whose record holds the summary under "plan". `clock` gives the seconds spent so far."""
     assert settings.plan is not None
-    study = (DiagonalStudy if settings.target == "diagonal" else Study)(labeller, splits, settings.plan.error)
+    is_gauge = isinstance(labeller.ensemble, GaugeEnsemble) and settings.target == "inverse" and not settings.times
+    kind = DiagonalStudy if settings.target == "diagonal" else GaugeStudy if is_gauge else Study
+    study = kind(labeller, splits, settings.plan.error)
     search = Search(study, settings, folder / "trials")
     choice = search.best()
     model, invested = choice.model, on_first_rank(clock)
     model.real_trace.fill_(labeller.real_trace)
     if is_exact(choice.name):
         model._set(error=0.0)
-    judged = {} if choice.evidence is None else study.judge(model, choice.evidence)
+    with study.prepared(choice.is_learned):
+        judged = {} if choice.evidence is None else study.judge(model, choice.evidence)
     summary = {
         "estimator": choice.name,
         "target": settings.target,
@@ -62,7 +67,7 @@ def planned(
         **_payoff(choice, search, invested),
     }
     summary["verdict"] = _verdict(summary)
-    model.record |= {"config": as_mapping(settings), "plan": summary}
+    model.record |= {"config": as_mapping(settings), "plan": summary, "fixes_gauge": choice.is_learned or not is_gauge}
     return model
 
 

@@ -34,6 +34,7 @@ class Trial:
     solves: int = 0
     error: float = math.nan
     outcome: str = SLOWER
+    is_learned: bool = False
     model: Any = field(default=None, repr=False)
     evidence: Any = field(default=None, repr=False)
 
@@ -50,7 +51,8 @@ class Search:
         waiting: list[tuple[float, int, Trial, list[Candidate], float]] = []
 
         def offer(chain: list[Candidate], before: float) -> None:
-            trial = self.priced(chain[0])
+            with self.study.prepared(chain[0].learned):
+                trial = self.priced(chain[0])
             self.trials.append(trial)
             if trial.outcome == SLOWER:
                 handicap = _HANDICAP if chain[0].learned or chain[0].baseline == "untrained" else 1
@@ -70,7 +72,7 @@ class Search:
                 offer(chain[1:], trial.error)
 
     def priced(self, candidate: Candidate) -> Trial:
-        study, trial, price = self.study, Trial(candidate.name), self.plan.solve_seconds
+        study, trial, price = self.study, Trial(candidate.name, is_learned=candidate.learned), self.plan.solve_seconds
         try:
             trial.model = model = candidate.untrained(study)
             if candidate.is_exact:
@@ -96,7 +98,7 @@ class Search:
                 trial.seconds = 0.0
             else:
                 trial.seconds = study.stopwatch.seconds(model)
-                trial.solves = candidate.probes * (candidate.walks is None or candidate.walks.solve)
+                trial.solves = candidate.solves
         except (InputError, SolverError) as failure:
             trial.outcome = f"cannot be used: {failure}"
         if price is not None and trial.solves:
@@ -130,7 +132,10 @@ class Search:
             return trial
         folder = self.folder / re.sub(r"\W+", "_", candidate.name)
         try:
-            with warnings.catch_warnings(action="ignore", category=ProbetraceWarning):
+            with (
+                warnings.catch_warnings(action="ignore", category=ProbetraceWarning),
+                study.prepared(candidate.learned),
+            ):
                 trial.model, seen = candidate.trained(trial.model, study, self.settings, folder)
                 trial.evidence = study.calibrate(trial.model, seen)
         except (InputError, DivergenceError, SolverError) as failure:

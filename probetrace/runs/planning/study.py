@@ -203,3 +203,7 @@ class Study:
 
     def picture(self, model: Estimator) -> dict[str, Any]:
         return {}
+
+    def prepared(self, is_learned: bool) -> contextlib.AbstractContextManager:
+        """Within it, the matrices are as learned probes need them, if that is asked for."""
+        return contextlib.nullcontext()

@@ -1,0 +1,1 @@
+"""Unbiased loops on each time slice, from exact closed paths and fitted levels."""

@@ -1,0 +1,6 @@
+"""`python -m probetrace.loops`"""
+
+from probetrace.commands.loops import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())
