@@ -1,12 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-cuda
+.PHONY: demo paper docs test test-cuda
 
 demo: .venv/.installed
+	$(BIN)/probetrace demo
+
+# The paper's recipe, shortened to about a minute.
+paper: .venv/.installed
 	$(BIN)/python -m probetrace.fit --config configs/quickstart.yaml
 
-test: .venv/.installed
+docs: .venv/.installed
+	$(BIN)/mkdocs build
+
+test: docs
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -21,5 +28,5 @@ test-cuda: .venv/.installed
 
 .venv/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable ".[test]"
+	$(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable ".[test,docs]"
 	touch $@

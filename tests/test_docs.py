@@ -31,7 +31,9 @@ def test_examples_run(page, tmp_path, monkeypatch):
             exec(text, names)
         else:
             for line in text.replace("\\\n", " ").splitlines():
-                python, flag, module, *arguments = shlex.split(line, comments=True)
+                python, flag, module, *arguments = shlex.split(
+                    re.sub("^probetrace ", "python -m probetrace.commands.main ", line), comments=True
+                )
                 assert (language, python, flag) == ("sh", "python", "-m")
                 assert importlib.import_module(module).main(arguments) == 0
 

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from processes import obey_permissions
 from support import ROOT, ring
+from test_docs import examples
 
 # Groups start first, and these tests are too slow to come last.
 pytestmark = pytest.mark.xdist_group("installation")
@@ -29,6 +30,7 @@ def installed(tmp_path, route):
     work.mkdir()
     for name in ("probetrace", "configs"):
         shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copytree(ROOT / "lightning_logs", source / "lightning_logs", ignore=shutil.ignore_patterns("events.*"))
     for name in ("pyproject.toml", "README.md"):
         shutil.copy(ROOT / name, source)
     venv.create(tmp_path / "env")
@@ -50,12 +52,14 @@ def installed(tmp_path, route):
     assert (packages / "probetrace" / "py.typed").exists()
     assert str(packages) in run(python, "-c", "import probetrace; print(probetrace.__file__)", cwd=work).stdout
 
-    run(python, "-m", "probetrace.example", "quickstart", cwd=work)
+    run(python.with_name("probetrace"), "example", "quickstart", cwd=work)
     return python, packages, work
 
 
-def test_an_installation_from_git_has_its_examples(tmp_path):
-    *_, work = installed(tmp_path, "git")
+def test_an_installation_from_git_runs_the_first_example_and_has_its_models(tmp_path):
+    python, _, work = installed(tmp_path, "git")
+    (_, example), *_ = (each for each in examples(ROOT / "README.md") if each[0] == "python")
+    assert "+-" in run(python, "-c", f"{example}\nprobetrace.load('fast_L100')", cwd=work).stdout
     assert (work / "quickstart.yaml").read_text() == (ROOT / "configs" / "quickstart.yaml").read_text()
 
 
@@ -72,6 +76,7 @@ def test_a_read_only_wheel_with_no_cache_folder_trains_and_estimates(tmp_path):
     assert "Traceback" not in result.stderr
     np.save(work / "m.npy", ring(100).toarray())
     assert "+-" in run(python, "-m", "probetrace.estimate", "lightning_logs/quickstart", "m.npy", **options).stdout
+    assert run(python, "-c", "import probetrace; probetrace.load('anderson')", **options).stdout == ""
     assert not list(packages.rglob("*.nb[ic]"))
 
 

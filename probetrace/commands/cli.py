@@ -8,6 +8,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +16,22 @@ from probetrace.base import interrupts
 from probetrace.base.errors import ProbetraceError, ProbetraceWarning
 
 USER_MISTAKE = 2
+_prefix = ContextVar("prefix", default="python -m probetrace.")
+
+
+@contextmanager
+def named(prefix: str) -> Iterator[None]:
+    """What a command's help and messages call it."""
+    token = _prefix.set(prefix)
+    try:
+        yield
+    finally:
+        _prefix.reset(token)
 
 
 def make_parser(command: str, description: str | None) -> argparse.ArgumentParser:
     return argparse.ArgumentParser(
-        f"python -m probetrace.{command}",
+        _prefix.get() + command,
         description=description,
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
@@ -37,7 +49,9 @@ def whole_number(text: str) -> int:
 
 
 def add_config_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--config", type=Path, required=True, metavar="FILE", help="a YAML configuration")
+    parser.add_argument(
+        "--config", type=Path, required=True, metavar="FILE", help="a YAML file, or a shipped one's name"
+    )
     parser.add_argument("--data", nargs="+", metavar="GLOB", help="the files to train on (ensemble.data)")
     parser.add_argument("--updates", type=whole_number, metavar="N", help="how long to train (training.updates)")
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="replace any key; repeatable")
@@ -55,7 +69,9 @@ def overrides_of(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def add_checkpoint_arguments(parser: argparse.ArgumentParser, may_run_code: bool = True) -> None:
-    parser.add_argument("checkpoint", type=Path, metavar="CHECKPOINT", help="a last.ckpt, or its run's folder")
+    parser.add_argument(
+        "checkpoint", type=Path, metavar="CHECKPOINT", help="a last.ckpt, its run's folder, or a shipped model's name"
+    )
     parser.add_argument(
         "--device", choices=["auto", "cpu", "cuda"], default="auto", help="auto takes a GPU for large matrices"
     )

@@ -8,7 +8,10 @@ from __future__ import annotations
 
 import argparse
 import cmath
+import csv
+import io
 import math
+import re
 import statistics
 import warnings
 from collections.abc import Callable, Sequence
@@ -34,6 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     cli.add_checkpoint_arguments(parser, may_run_code=False)
     parser.add_argument("files", nargs="+", metavar="FILE", help="files, folders or quoted patterns")
     parser.add_argument("--json", action="store_true", help="a list of {file, value, value_imag, error, ...}")
+    parser.add_argument("--csv", action="store_true", help="the same as a table, with a line for each matrix")
     parser.add_argument("--level", type=float, metavar="P", help="add an interval that holds the trace with chance P")
     mean = parser.add_argument_group("the unbiased mean")
     mean.add_argument("--mean", action="store_true", help="print it too; the JSON becomes {estimates, mean}")
@@ -52,6 +56,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser.parse_intermixed_args(argv)
     if not arguments.mean and any(getattr(arguments, each.dest) != each.default for each in mean._group_actions):
         parser.error("the options of the unbiased mean need --mean")
+    if arguments.csv and (arguments.json or arguments.mean):
+        parser.error("--csv cannot be combined with --json or --mean")
     if arguments.reference_solves < 1 or not (arguments.wanted_error is None or arguments.wanted_error > 0):
         parser.error("--reference-solves and --wanted-error must be positive")
     return cli.exit_status(lambda: _estimate(arguments))
@@ -90,6 +96,9 @@ def _estimate(arguments: argparse.Namespace) -> None:
     if flagged := sum(not each.in_distribution for each in estimates):
         message = f"{flagged} of {len(rows)} matrices are unlike those of calibration; their error bars do not hold"
         warnings.warn(message, ProbetraceWarning, stacklevel=1)
+    if arguments.csv:
+        cli.say(_as_csv(rows))
+        return
     if arguments.json:
         cli.say(as_json(rows if mean is None else {"estimates": rows, "mean": mean}).rstrip())
         return
@@ -98,6 +107,28 @@ def _estimate(arguments: argparse.Namespace) -> None:
         for index, row in enumerate(rows)
     ]
     cli.say("\n".join(lines + ([] if mean is None else _mean_lines(mean))))
+
+
+def _as_csv(rows: list[dict[str, Any]]) -> str:
+    """A diagonal has a line for each of its entries."""
+    lines = []
+    for row in rows:
+        lists = {key: each for key, each in row.items() if isinstance(each, list)}
+        entries = [
+            {"row": n} | dict(zip(lists, each, strict=True)) for n, each in enumerate(zip(*lists.values(), strict=True))
+        ]
+        lines += [row | {"file": _as_text(row["file"])} | each for each in entries or [{}]]
+    writer = csv.DictWriter(
+        text := io.StringIO(), list({key: 0 for line in lines for key in line}), lineterminator="\n"
+    )
+    writer.writeheader()
+    writer.writerows(lines)
+    return text.getvalue().removesuffix("\n")
+
+
+def _as_text(path: str) -> str:
+    """With "./" it names the same file, and no spreadsheet takes it for a formula, a number or a date."""
+    return path if re.match(r"/|\.\./|[A-Za-z]:|[^\W\d].*\.[A-Za-z]", path) else f"./{path}"
 
 
 def _mean(

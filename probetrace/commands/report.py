@@ -25,11 +25,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _report(arguments: argparse.Namespace) -> None:
     from probetrace.base.distributed import on_first_rank
     from probetrace.base.locks import is_writable
-    from probetrace.base.storage import as_json, write_atomically
     from probetrace.estimators.checkpoint import load
     from probetrace.runs.catalogue import stored_config
     from probetrace.runs.findings import findings, reassessed
-    from probetrace.runs.page import render
+    from probetrace.runs.page import write_report
 
     source, path = str(arguments.checkpoint), arguments.checkpoint.expanduser()
     home = path if path.is_dir() else path.parent
@@ -42,6 +41,5 @@ def _report(arguments: argparse.Namespace) -> None:
         found = model.record.get("plan") or findings(
             reassessed(model, config, home, arguments.matrices), arguments.max_solves
         )
-        on_first_rank(lambda: write_atomically(out / "report.json", as_json(found)))
-        on_first_rank(lambda: write_atomically(out / "report.html", render(found, source)))
+        on_first_rank(lambda: write_report(found, source, out))
     cli.say(f"{found['verdict']}\nReport: {out / 'report.html'}")

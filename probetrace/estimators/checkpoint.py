@@ -14,6 +14,7 @@ from torch.nn.utils.parametrize import type_before_parametrizations
 
 from probetrace.base.errors import InputError
 from probetrace.base.grid import Grid
+from probetrace.base.shipped import model_path
 from probetrace.base.storage import write_atomically
 from probetrace.estimators import diagonals, rivals  # noqa: F401 (they define kinds that checkpoints name)
 from probetrace.estimators.estimator import Estimator
@@ -68,7 +69,8 @@ def load(path: str | Path, device: torch.device | str = "cpu") -> Any:
     """The estimator in a checkpoint. It imports nothing that the file names, so it is safe on a stranger's file.
 
     Args:
-        path: A file of `save`, of `fit` or of a Lightning `Trainer` that ran a `TraceLearner`; or a run's folder.
+        path: A file of `save`, of `fit` or of a Lightning `Trainer` that ran a `TraceLearner`; or a run's folder;
+            or the name of a shipped model, such as "fast_L100".
         device: Where to put it.
 
     Returns:
@@ -149,7 +151,7 @@ def _unpacked(value: Any) -> Any:
 
 
 def read_checkpoint(location: str | Path) -> dict[str, Any]:
-    path = Path(location).expanduser()
+    path = model_path(location)
     path = path / FILE_NAME if path.is_dir() else path
     try:
         with path.open("rb") as file:

@@ -1,6 +1,7 @@
 """The checks that every matrix passes on its way from a file's arrays to canonical CSR."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.sparse import coo_matrix, csr_matrix
@@ -11,6 +12,16 @@ from probetrace.formats.limits import require_memory
 MAX_DIMENSION = 2**31 - 1
 _BYTES_PER_ROW = 16  # one complex vector: without room for that, the matrix is of no use
 _BYTES_PER_ENTRY = 64  # coordinate and CSR copies exist side by side
+
+
+class Stack(NamedTuple):
+    """Many matrices in one file. `load` takes an index, and the name to use in messages."""
+
+    size: int
+    load: Callable[[int, str], Any]
+
+
+Content: TypeAlias = "csr_matrix | Stack"
 
 
 def checked_shape(shape: Sequence[int], n_entries: int, name: str) -> tuple[int, int]:
@@ -34,6 +45,24 @@ def from_dense(array: np.ndarray, name: str) -> csr_matrix:
     shape = checked_shape(array.shape, int(np.count_nonzero(array)), name)
     rows, columns = np.nonzero(array)
     return from_entries(rows, columns, array[rows, columns], shape, name)
+
+
+def from_array(array: np.ndarray, name: str, counts_last: bool = False) -> Content:
+    """Three axes are a stack. The two of equal length are the matrices', and for a cube the format's custom decides."""
+    if array.ndim != 3 or not array.size:
+        return from_dense(array, name)
+    first, middle, last = array.shape
+    stack = np.moveaxis(array, 2, 0) if first == middle and (counts_last or middle != last) else array
+    return Stack(len(stack), lambda index, label: from_dense(np.asarray(stack[index]), label))
+
+
+def from_parts(member: Callable[[str], np.ndarray], sizes: np.ndarray, by_columns: bool, name: str) -> csr_matrix:
+    """From the arrays `data`, `indices` and `indptr` of scipy's CSR or CSC."""
+    if sizes.ndim != 1 or sizes.dtype.kind not in "iu":
+        raise InputError(f"{name}: damaged: the shape is not a list of integers")
+    shape = checked_shape(sizes.tolist(), (values := member("data")).size, name)
+    lines, indices = expand_pointers(member("indptr"), shape[by_columns], values.size, name), member("indices")
+    return from_entries(indices if by_columns else lines, lines if by_columns else indices, values, shape, name)
 
 
 def from_entries(

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from probetrace.base.errors import InputError
-from probetrace.formats.canonical import complex_from_parts, expand_pointers, from_dense, from_entries
+from probetrace.formats.canonical import Content, complex_from_parts, expand_pointers, from_array, from_entries
 from probetrace.formats.compression import MAX_DEFLATE_RATIO
 from probetrace.formats.limits import require_memory
 from probetrace.formats.variables import Variable, load_variable
@@ -58,7 +58,7 @@ class _Element(NamedTuple):
             offset = end if kind == _COMPRESSED_TYPE else end + (offset - end) % 8
 
 
-def read_matlab5(stream: BinaryIO, size: int, name: str, variable: str | None) -> csr_matrix:
+def read_matlab5(stream: BinaryIO, size: int, name: str, variable: str | None) -> Content:
     require_memory(size, f"{name}: reading the file")
     data = memoryview(stream.read())
     byte_order = "<" if data[_HEADER_BYTES - 2 : _HEADER_BYTES] == b"IM" else ">"
@@ -114,8 +114,8 @@ def _variables(array: _Element, path: str | None) -> Iterator[tuple[str, Variabl
             yield from _variables(field, f"{path}.{_text(names.data[index * step : (index + 1) * step])}")
 
 
-def _dense(parts: list[_Element], shape: tuple[int, ...], flags: int, name: str) -> csr_matrix:
-    return from_dense(_values(parts, flags).reshape(shape, order="F"), name)
+def _dense(parts: list[_Element], shape: tuple[int, ...], flags: int, name: str) -> Content:
+    return from_array(_values(parts, flags).reshape(shape, order="F"), name, counts_last=True)
 
 
 def _sparse(parts: list[_Element], shape: tuple[int, ...], flags: int, name: str) -> csr_matrix:

@@ -49,7 +49,8 @@ class _Header:
         return () if self.is_dense else ("row",) if self.is_vector else ("row", "column")
 
 
-def read_matrix_market(stream: BinaryIO, size: int, name: str) -> csr_matrix:
+def text_of(stream: BinaryIO, size: int, name: str) -> str:
+    """For any format of numbers in text."""
     require_memory(_MEMORY_PER_FILE_BYTE * size, f"{name}: reading this much text")
     text = decode(stream.read(), name)
     if _DOS_END_OF_FILE in text[-3:]:
@@ -57,6 +58,10 @@ def read_matrix_market(stream: BinaryIO, size: int, name: str) -> csr_matrix:
     if not text.isascii():
         for typeset, plain in _TYPOGRAPHY.items():
             text = text.replace(typeset, plain)
+    return text
+
+
+def read_matrix_market(text: str, name: str) -> csr_matrix:
     header, body = _read_header(text, name)
     numbers = _read_entries(header, body)
     values = _values(header, numbers[:, len(header.index_columns) :], body)
@@ -118,7 +123,8 @@ def _read_banner(text: str, start: int, end: int, name: str) -> list[str]:
     if not banner:
         raise error(
             f"not a matrix file. A Matrix Market file begins with a banner such as '{example}'; "
-            "the other formats are scipy .npz, .npy and MATLAB v5 to v7.3"
+            "the other formats are scipy .npz, .npy and MATLAB v5 to v7.3, "
+            "Harwell-Boeing, PETSc, HDF5, torch, and lines of row, column and value"
         )
     words = banner.group(1).partition("%")[0].lower().split(maxsplit=len(_BANNER_WORDS))
     if len(words) != len(_BANNER_WORDS):
@@ -134,6 +140,10 @@ def _read_banner(text: str, start: int, end: int, name: str) -> list[str]:
 def _read_entries(header: _Header, body: NumberTable) -> np.ndarray:
     labels = header.index_columns + _VALUE_COLUMNS[header.field]
     numbers = body.read(len(labels), f"under this '{header.field}' banner a line holds: {', '.join(labels)}")
+    if header.is_dense and header.symmetry == "skew-symmetric" and len(numbers) == header.n_entries + header.shape[0]:
+        # Old versions of scipy wrote the diagonal's zeros too.
+        is_diagonal = np.equal(*np.triu_indices(header.shape[0]))
+        numbers = numbers if numbers[is_diagonal].any() else numbers[~is_diagonal]
     if len(numbers) > header.n_entries:
         raise InputError(body.describe(header.n_entries, f"more entries than the {header.n_entries:,} promised"))
     if len(numbers) < header.n_entries:

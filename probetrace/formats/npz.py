@@ -14,21 +14,37 @@ from scipy.sparse import csr_matrix
 
 from probetrace.base.errors import InputError
 from probetrace.formats.arrays import read_npy_header, read_npy_stream
-from probetrace.formats.canonical import checked_shape, expand_pointers, from_dense, from_entries, require_indices
+from probetrace.formats.canonical import (
+    Content,
+    checked_shape,
+    expand_pointers,
+    from_array,
+    from_entries,
+    from_parts,
+    require_indices,
+)
 from probetrace.formats.compression import MAX_DEFLATE_RATIO
+from probetrace.formats.limits import require_memory
+from probetrace.formats.tensors import read_tensors
 from probetrace.formats.variables import Variable, load_variable, refuse_variable
 
 _Member = Callable[[str], np.ndarray]
 _Entries = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
-def read_npz(stream: BinaryIO, size: int, name: str, variable: str | None) -> csr_matrix:
+def read_npz(stream: BinaryIO, size: int, name: str, variable: str | None) -> Content:
     try:
         with zipfile.ZipFile(stream) as archive:
+            if any(each.endswith("/data.pkl") for each in archive.namelist()):
+                require_memory(2 * sum(each.file_size for each in archive.infolist()), f"{name}: the torch file")
+                return read_tensors(stream, name, variable)
             keys = _array_names(archive, size, name)
             if "format" in keys and "data" in keys:
                 refuse_variable(variable, name)
                 return _read_sparse(partial(_read_member, archive, name), "coords" in keys, name)
+            if {"data", "indices", "indptr", "shape"} <= set(keys) and variable is None:
+                member = partial(_read_member, archive, name)
+                return from_parts(member, member("shape"), False, name)
             return load_variable([(key, _dense_variable(archive, name, key)) for key in keys], variable, name)
     except InputError:
         raise
@@ -57,19 +73,18 @@ def _read_member(archive: zipfile.ZipFile, name: str, key: str) -> np.ndarray:
 def _dense_variable(archive: zipfile.ZipFile, name: str, key: str) -> Variable:
     with archive.open(f"{key}.npy") as stream:
         shape, _ = read_npy_header(stream, f"{name}, array {key}")
-    return Variable(shape, lambda label: from_dense(_read_member(archive, name, key), label))
+    return Variable(shape, lambda label: from_array(_read_member(archive, name, key), label))
 
 
 def _read_sparse(member: _Member, has_coords: bool, name: str) -> csr_matrix:
-    layout, sizes, values = str(member("format").astype(str)), member("shape"), member("data")
+    layout, sizes = str(member("format").astype(str)), member("shape")
+    if layout in ("csr", "csc"):
+        return from_parts(member, sizes, layout == "csc", name)
+    values = member("data")
     if sizes.ndim != 1 or sizes.dtype.kind not in "iu":
         raise InputError(f"{name}: damaged: the shape is not a list of integers")
     shape = checked_shape(sizes.tolist(), values.size, name)
-    if layout == "csr":
-        rows, columns = expand_pointers(member("indptr"), shape[0], values.size, name), member("indices")
-    elif layout == "csc":
-        rows, columns = member("indices"), expand_pointers(member("indptr"), shape[1], values.size, name)
-    elif layout == "coo":
+    if layout == "coo":
         rows, columns = np.atleast_2d(member("coords")) if has_coords else (member("row"), member("col"))
     elif layout == "bsr":
         rows, columns, values = _block_entries(member("indptr"), member("indices"), values, shape, name)

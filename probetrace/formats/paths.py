@@ -57,7 +57,7 @@ def _matches(pattern: str) -> list[Path]:
     if not files:
         where = "" if path.is_absolute() else f" (the working folder is {Path.cwd()})"
         raise InputError(f"no file matches '{pattern}'{where}")
-    return sorted(files, key=_natural_key)
+    return sorted(files, key=natural_key)
 
 
 def _glob(pattern: Path) -> set[Path]:
@@ -73,7 +73,7 @@ def _files_among(paths: Iterable[Path]) -> list[Path]:
     return [path for path in paths if not path.is_dir()]
 
 
-def _natural_key(path: Path) -> tuple[list[list[str | int]], str]:
+def natural_key(path: Path) -> tuple[list[list[str | int]], str]:
     """Compare runs of digits as numbers, so that dirac_2 comes before dirac_10."""
     parts = [re.split(r"([0-9]+)", part) for part in path.parts]
     return [[int(run) if i % 2 else run for i, run in enumerate(runs)] for runs in parts], str(path)

@@ -4,7 +4,6 @@ import threading
 import time
 from abc import abstractmethod
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
@@ -97,14 +96,8 @@ class GaugeFiles(GaugeEnsemble, FileEnsemble):
     shape: Shape | None = None
 
     def __post_init__(self) -> None:
-        FileEnsemble.__init__(self, self.data)
-        counts = {path: count_fields(path) for path in self.paths}
-        self._places = [(path, n if counts[path] > 1 else None) for path in self.paths for n in range(counts[path])]
-        self.count = len(self._places)
+        FileEnsemble.__init__(self, self.data, count_fields)
         self._inspect()
-
-    def locate(self, index: int) -> tuple[Path, int | None]:
-        return self._places[index]
 
     def field(self, index: int) -> GaugeField:
         return read_gauge(*self.locate(index), self.shape)

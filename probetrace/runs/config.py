@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from probetrace.base.errors import InputError, SettingError
+from probetrace.base.shipped import config_path
 from probetrace.formats.text import read_text
 from probetrace.formats.yaml_text import parse_yaml
 from probetrace.runs.binding import bind, match_name, split_kind
@@ -41,7 +42,7 @@ def _located(source: str, lines: dict[str, int]) -> Iterator[None]:
 
 def read_config(path: str | Path, overrides: Mapping[str, Any] | None = None) -> Config:
     """`overrides` maps dotted keys to values that replace the file's."""
-    values, lines = parse_yaml(read_text(path, limit=LARGEST_FILE), str(path))
+    values, lines = parse_yaml(read_text(config_path(path), limit=LARGEST_FILE), str(path))
     return make_config({} if values is None else values, str(path), overrides, lines)
 
 

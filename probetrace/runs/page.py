@@ -4,11 +4,13 @@ import base64
 import io
 from collections.abc import Sequence
 from html import escape
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from probetrace.base.storage import as_json, write_atomically
 from probetrace.base.units import written_time
 from probetrace.evaluation.comparison import Score
 from probetrace.runs.levels import GAIN_COLUMNS, GAIN_HEADING, gain_rows
@@ -23,6 +25,11 @@ h2 { font-size: 1.15rem; margin-top: 2rem } img { max-width: 100% } p, td { over
 table { border-collapse: collapse } th, td { padding: .15rem 1.5rem .15rem 0; text-align: left }
 th { border-bottom: 1px solid #99a }
 """
+
+
+def write_report(found: dict[str, Any], checkpoint: str, folder: Path) -> None:
+    write_atomically(folder / "report.json", as_json(found))
+    write_atomically(folder / "report.html", render(found, checkpoint))
 
 
 def render(found: dict[str, Any], checkpoint: str) -> str:

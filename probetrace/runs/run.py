@@ -5,12 +5,14 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+from probetrace.base.distributed import on_first_rank
 from probetrace.base.errors import InputError, ProbetraceWarning, SettingError
 from probetrace.data.ensemble import Ensemble
 from probetrace.data.splits import Splits, split
 from probetrace.estimators import checkpoint
 from probetrace.estimators.estimator import Estimator
 from probetrace.runs.binding import match_name
+from probetrace.runs.board import write_plan
 from probetrace.runs.catalogue import open_ensemble, open_labeller, start_checkpoint
 from probetrace.runs.config import Config, as_mapping, differences, make_config
 from probetrace.runs.folder import RunFolder
@@ -111,6 +113,7 @@ def _plan(settings: Settings, ensemble: Ensemble, folder: RunFolder, start: floa
     model = planned(settings, labeller, splits, folder.path, lambda: labeller.clock() - start)
     model.record |= data_record(ensemble, splits)
     folder.save(model, None)
+    on_first_rank(lambda: write_plan(folder.path, model.record["plan"]))
     return folder.finish(model.record["plan"])
 
 

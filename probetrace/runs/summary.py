@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from probetrace.base.distributed import on_first_rank
 from probetrace.base.units import written_time
 from probetrace.data.labels import Labeller
 from probetrace.data.splits import Splits
@@ -12,6 +13,7 @@ from probetrace.estimators.estimator import Estimator
 from probetrace.evaluation.assessment import Assessment, calibrate_on
 from probetrace.evaluation.calibration import correct_error_bar
 from probetrace.evaluation.comparison import EXACT, Score
+from probetrace.runs.board import write_rivals
 from probetrace.runs.folder import RunFolder
 from probetrace.runs.levels import level_lines
 from probetrace.runs.planning.outcome import plan_lines
@@ -35,7 +37,9 @@ def conclude(
         model, assessment.pulls, evidence, assessment.evidence, splits.correlation
     )
     folder.save(model, state)
-    return folder.finish(summary_of(assessment))
+    summary = summary_of(assessment)
+    on_first_rank(lambda: write_rivals(folder.path, model.record["history"], summary["baselines"]))
+    return folder.finish(summary)
 
 
 def summary_of(assessment: Assessment) -> dict[str, Any]:

@@ -38,8 +38,13 @@ class History(pl.Callback):
 class Monitor(pl.Callback):
     """Shows what the learner logs against the number of updates, on a bar and, with a `writer`, in TensorBoard."""
 
-    def __init__(self, progress: Progress, updates: int, writer: SummaryWriter | None) -> None:
-        self.progress, self.updates, self.writer = progress, updates, writer
+    def __init__(self, progress: Progress, updates: int, writer: SummaryWriter | None, target: float | None) -> None:
+        self.progress, self.updates, self.writer, self.target = progress, updates, writer, target
+        if writer is not None:
+            lines = ["validation/error", "validation/constant", "validation/target", "rivals/.*"]
+            writer.add_custom_scalars(
+                {"validation": {"the error beside the rivals' and the target": ["Multiline", lines]}}
+            )
         self.bar: Any = None
 
     def on_train_start(self, trainer: pl.Trainer, learner: Any) -> None:
@@ -68,6 +73,8 @@ class Monitor(pl.Callback):
         self._write(
             {"validation/error": error, "validation/bias": bias, "held_out/error": error, "held_out/bias": bias}
         )
+        constant = learner.data._block("validation").labels.std(ddof=1)
+        self._write({"validation/constant": constant} | ({"validation/target": self.target} if self.target else {}))
         if np.isfinite(learner.deviations).all():
             self.writer.add_histogram("held_out/deviations", learner.deviations.real, updates, bins=20)
             for module in (each for each in learner.model.modules() if isinstance(each, ProbeModule)):

@@ -37,6 +37,8 @@ class Loop:
     updates: int
     period: int
     patience: int | None = None
+    #: The error that is wanted, if one is.
+    target: float | None = None
 
     def state(self) -> dict[str, Any]:
         """What a resumed run needs."""
@@ -61,7 +63,7 @@ class Loop:
         # purge_step hides what an interrupted run logged after its last checkpoint.
         purge = progress.updates + 1 if resumed else None
         writer = None if distributed.rank() else SummaryWriter(str(path.parent), purge_step=purge, flush_secs=10)
-        monitor = Monitor(progress, self.updates, writer)
+        monitor = Monitor(progress, self.updates, writer, self.target)
         keeper = Keeper(path, lambda: as_bytes(export(), self.state()), lambda: self._restore(resumed), seconds)
         callbacks = [History(progress, self.patience), monitor, keeper]
         try:

@@ -272,7 +272,11 @@ def test_hdf5_values_come_from_the_file_alone(path, tmp_path, route, cause):
 
 
 def test_other_containers_are_explained(path):
-    for create, cause in [(tarfile.open, "tar archive"), (zipfile.ZipFile, "zip archive"), (h5py.File, "not a MATLAB")]:
+    for create, cause in [
+        (tarfile.open, "tar archive"),
+        (zipfile.ZipFile, "zip archive"),
+        (h5py.File, "holds no numeric array"),
+    ]:
         with create(path, "w") as container:
             if create is tarfile.open:
                 container.addfile(tarfile.TarInfo("m.mtx"))

@@ -126,7 +126,7 @@ class Wilson(Operator):
     def adjoint(self) -> Operator:
         return self._adjoint
 
-    def to(self, device: torch.device) -> Operator:
+    def to(self, device: torch.device) -> Wilson:
         return self if device == self.device else Wilson(self._entries, torch.device(device), self._is_adjoint)
 
     def matrix(self) -> sp.csr_matrix:

@@ -45,7 +45,11 @@ def read_spinors(path: Path) -> np.ndarray:
     spinors = _read_hdf5(path) if path.is_file() and h5py.is_hdf5(path) else read_npy(path)
     names = {name.lower()[:1]: name for name in spinors.dtype.names or ()}
     # Grid and others write a complex number as a compound of "re" and "im".
-    if len(spinors.dtype) == 2 and names.keys() == {"r", "i"} and all(spinors.dtype[n].kind == "f" for n in (0, 1)):
+    if (
+        len(spinors.dtype.names or ()) == 2
+        and names.keys() == {"r", "i"}
+        and all(spinors.dtype[n].kind == "f" for n in (0, 1))
+    ):
         return spinors[names["r"]] + 1j * spinors[names["i"]]
     if spinors.dtype.kind != "c":
         raise InputError(f"{path} holds values of type {spinors.dtype}, not complex numbers")

@@ -26,7 +26,7 @@ _BLOCK_ENTRIES = 2**22
 class Level(NamedTuple):
     """`apply` takes sources on one parity. `variance` is of a pass over all colours; `price` is of a source."""
 
-    apply: Callable[[Half, Tensor], Tensor]
+    apply: Callable[..., Tensor]
     colours: int
     variance: float = 1.0
     price: float = 1.0
@@ -116,7 +116,7 @@ class Loops:
         """
         if np.shape(gamma)[-2:] != self.value.shape[-2:]:
             raise InputError(f"gamma has shape {np.shape(gamma)}, but must end in {self.value.shape[-2:]}")
-        value, scatter = (np.tensordot(each, gamma, [(-2, -1), (-1, -2)]) for each in (self.value, self.scatter))
+        value, scatter = (np.tensordot(each, gamma, ((-2, -1), (-1, -2))) for each in (self.value, self.scatter))
         return value, np.linalg.norm(scatter, axis=0)
 
 

@@ -78,7 +78,7 @@ def _grams(half: Half, model: LevelModule, degree: int, modes: int, generator: n
     sites = np.sort(generator.permutation(len(half.sites))[:_SITES])
     grams, products = dict.fromkeys(counts, 0.0), 0
     for kinds in np.array_split(np.arange(counts[-1] // 2), -(-counts[-1] // (2 * WIDTH))):
-        sources = projected_out(noise(half, Level(Half.solve, counts[-1]), kinds, generator).to(torch.complex128), low)  # type: ignore[arg-type]
+        sources = projected_out(noise(half, Level(Half.solve, counts[-1]), kinds, generator).to(torch.complex128), low)
         columns = np.zeros((EXACT_COLUMNS + degree + 2, len(kinds), len(sites), math.prod(half.spinor)), complex)
 
         def keep(place: int, block: Tensor, columns: np.ndarray = columns) -> None:
@@ -116,7 +116,7 @@ def pilot_of(
         grams, solves, findings = zip(
             *sharded_map(one, range(2 * passes), "pilot sources", work_per_item=1e12), strict=True
         )
-    factors, whole = {}, sum(each[2] for each in grams).diagonal() / passes
+    factors, whole = {}, np.sum([each[2].diagonal() for each in grams], axis=0) / passes
     for count in grams[0]:
         gram = sum(each[count] for each in grams) / passes
         # Rounding spreads over all sites, also where a column has no entry within a colour.
@@ -152,7 +152,7 @@ def level_price(pilot: Pilot, degree: int, variance: float | None, rtol: float, 
 
 def best_choice(model: LevelModule, pilot: Pilot, field: GaugeField, modes: int, products: float) -> Choice:
     """Tries each order with up to three polynomials of any degrees, each a least-squares fit to the solution."""
-    width, found = EXACT_COLUMNS + pilot.degree + 2, []
+    width, found = EXACT_COLUMNS + pilot.degree + 2, list[Choice]()
     grid = sorted({round(each) for each in np.geomspace(min(6, pilot.degree), pilot.degree, _DEGREES)})
     orders = [each for each in range(0, LONGEST[len(field.shape)] + 1, 2) if each != 2]
     prices = {each: paths_of(field.shape, each, not field.is_open).price + pilot.modes_price for each in orders}
@@ -175,15 +175,15 @@ def best_choice(model: LevelModule, pilot: Pilot, field: GaugeField, modes: int,
             hops = max(-1 - lower, 0) // 2
             degree, last = (max(lower, hops), variances[2]) if upper == width else (upper, None)
             price = level_price(pilot, degree, last, model.rtol, modes / 12 + hops * bool(model.csw))
-            each_colouring = [Level(Half.solve, count, variance, price) for count, variance in variances.items()]  # type: ignore[arg-type]
+            each_colouring = [Level(Half.solve, count, variance, price) for count, variance in variances.items()]
             options[lower, upper] = sorted(each_colouring, key=lambda each: each.variance * each.colours)
         for order, count in itertools.product(orders, range(MOST_POLYNOMIALS + 1)):
             for degrees in itertools.combinations(grid, count):
                 keys = -1 - order, *degrees, width
                 ranked = [options[pair] for pair in itertools.pairwise(keys)]
                 # A dear level may be better off with few colours, since it gets the fewest passes anyway.
-                for last in {ranked[-1][0], min(ranked[-1], key=lambda each: each.colours)}:
-                    levels = [*(each[0] for each in ranked[:-1]), last]
+                for solving in {ranked[-1][0], min(ranked[-1], key=lambda each: each.colours)}:
+                    levels = [*(each[0] for each in ranked[:-1]), solving]
                     variance = _variance(levels, products, prices[order])
                     if not found or variance < found[0].variance:
                         found = [Choice(variance, order, degrees, [rows[key] for key in keys[:-1]], levels)]

@@ -45,7 +45,7 @@ def _tail(exact: Exact, half: Half, block: Tensor) -> Tensor:
 class PathModule(WalkModule):
     """The features are L, each family's part of the hopping expansion, and `passes` of a colouring for what follows."""
 
-    needs_gauge = False  # type: ignore[assignment]
+    needs_gauge = False
 
     def __init__(self, shape: list[int], order: int, passes: int = 0) -> None:
         self.shape, self.passes = tuple(shape), passes
@@ -75,7 +75,7 @@ class PathModule(WalkModule):
             generator, half = (
                 np.random.default_rng(seeds.derived(0, "tail", parity)),
                 Half(dirac.to(self.weights.device), parity, rest),
-            )  # type: ignore[arg-type]
+            )
             loops = sampled(half, level, np.arange(level.colours // 2), self.passes, generator)[0]
             values[-1] += np.einsum("ptab,ba->", loops, gamma).real
         return Features(torch.tensor(values, device=self.weights.device), 0.0, field.name, True)

@@ -116,6 +116,7 @@ class Candidate:
         else:
             return model, set()
         on_first_rank(lambda: folder.mkdir(parents=True, exist_ok=True))
+        setup.loop.target = study.error if self.learned else None
         setup.loop.run(folder / FILE_NAME, setup.export, settings.training.checkpoint_seconds, None)
         seen = set(setup.pool.indices[setup.pool.seen].tolist())
         return setup.export(), seen.union(study.splits.validation if self.learned else ())

@@ -1,0 +1,1 @@
+"""The shipped runs. Their checkpoints are installed as `probetrace.models`."""

@@ -1,0 +1,6 @@
+"""`python -m probetrace`"""
+
+from probetrace.commands.main import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())
