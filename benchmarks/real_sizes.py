@@ -149,7 +149,7 @@ def large(data: Path) -> None:
 
 def diffusion(_: Path) -> None:
     ensemble = Diffusion([64, 64, 64])
-    matrices = [ensemble.matrix(index).matrix() for index in range(62)]
+    matrices = [ensemble.matrix(index).matrix() for index in range(66)]
     model, invested = trained(matrices[:50])
     fresh = matrices[50:]
     found = estimates(model, fresh)

@@ -30,6 +30,8 @@ from probetrace.evaluation.references import measured
 from probetrace.evaluation.weights import fit_weights
 
 _FEW = 5
+# With so many matrices at a new size, their own scatter sets the bar, and no longer that of the old size.
+_ENOUGH = 16
 _NOT_FINITE = "calibration met a trace or an estimate that is NaN or infinite"
 
 
@@ -127,7 +129,7 @@ def calibrate_from(
     typical, reach = familiar_range(np.column_stack([terms, totals]))
     if resized and len(readings) < _FEW:
         reach = np.maximum(reach, volume * model.reach.cpu().numpy())
-    expected = float(model.error) * math.sqrt(volume) if resized else None
+    expected = float(model.error) * math.sqrt(volume) if resized and len(readings) < _ENOUGH else None
     model._set(scale=factor, bias=bias, typical=typical, reach=reach, extrapolated=False, signature=model._signature())
     model._set(sizes=[sizes.mean(), sizes.min(), sizes.max()] if model.size_free else [])
     evidence = Evidence(factor * sums + bias, left_out * np.sqrt(shares), references)

@@ -16,8 +16,6 @@ _FREEDOM_KEPT = 2 / 3
 # A bar follows the estimate only if chance would fake the trend less often than this.
 _SIGNIFICANCE = 1e-3
 _FALSE_FLAGS, _WIDEST_REACH = 1e-7, 30
-# From so many matrices at a new size to twice as many, their own scatter takes over from that of the old size.
-_CARRIED = 8
 _CONSTANT = np.array([0.0, 1.0, 0.0, 1.0])
 
 
@@ -53,8 +51,7 @@ def error_bar(deviations: np.ndarray, noise: float, independent: float) -> float
 def carried_bar(deviations: np.ndarray, noise: float, independent: float, expected: float) -> float:
     """At a new size. Many small matrices have set a floor, so the few large ones need no allowance for bad luck."""
     seen = math.sqrt(max(float(np.mean(abs(deviations) ** 2)) - noise * (1 - 1 / independent), 0))
-    trust = float(np.clip(2 - independent / _CARRIED, 0, 1))
-    floor = math.sqrt(trust * (expected**2 * (1 + 1 / independent) + noise / independent) + (1 - trust) * seen**2)
+    floor = math.sqrt(expected**2 * (1 + 1 / independent) + noise / independent)
     return max(floor, seen * float(stats.t.ppf(_ONE_SIGMA, max(independent - 1, 1))))
 
 

@@ -1,6 +1,7 @@
 """A planned run: choose, judge the choice on matrices that took no part in it, and say why."""
 
 import math
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from probetrace.data.splits import Splits
 from probetrace.estimators.baselines.couplings import loosened
 from probetrace.estimators.estimator import Estimator
 from probetrace.evaluation.comparison import CONSTANT, is_exact
-from probetrace.evaluation.references import PILOTS, colour_forms, loosest_tolerance
+from probetrace.evaluation.references import PILOTS, colour_forms
 from probetrace.evaluation.verdict import CLEAR_LEAD
 from probetrace.lattice.ensemble import GaugeEnsemble
 from probetrace.runs.config import as_mapping
@@ -24,7 +25,7 @@ from probetrace.runs.planning.search import MEETS, MISSES, SLOWER, Search, Trial
 from probetrace.runs.planning.study import Study
 from probetrace.runs.settings import Settings
 
-_RIVAL_MATRICES = 12
+_RIVAL_MATRICES, _RIVAL_TOLERANCES, _TIMED_COLOURS = 12, (0.1, 0.01, 1e-4), 32
 
 
 def planned(
@@ -83,31 +84,41 @@ def _payoff(choice: Trial, search: Search, invested: float) -> dict[str, Any]:
 
 
 def _colouring(search: Search, limit: float) -> tuple[float, str]:
-    """The seconds and the name of the smallest that reaches the error, or of one that takes longer than `limit`."""
+    """The seconds and the name of the smallest that reaches the error, or of one that takes longer than `limit`.
+
+    Its fitted factor and bias absorb most of what a loose tolerance leaves out, so the loosest is tried first.
+    """
     study, sample = search.study, search.study.fitted[:_RIVAL_MATRICES]
-    colours = study.couplings.stride_for(study.error, True, study.ensemble.size)
+    colours = study.couplings.stride_for(study.error * (1.5 if study.is_exact else 1), True, study.ensemble.size)
     traces = np.array([study.references[index].value for index in sample])
-    pilots = [study.labeller.operator(index) for index in sample[:PILOTS]]
+    operators = [study.labeller.operator(index) for index in sample[: None if study.is_exact else PILOTS]]
+
+    def trial(rtol: float, count: int | None) -> tuple[np.ndarray, float]:
+        sums, times = [], []
+        for each in operators:
+            start, forms = time.perf_counter(), colour_forms(loosened(each, rtol), colours, 0, count)
+            times.append((time.perf_counter() - start) / len(forms))
+            sums.append([each.size, forms.sum()])
+        return np.array(sums), colours * (search.plan.solve_seconds or float(np.median(times)))
+
     while True:
-        rtol, seconds = loosest_tolerance(pilots, colours, study.error / 2)
-        seconds = search.plan.solve_seconds or seconds
-        # Sampled columns can miss rare strong couplings, so their prediction is checked where that is affordable.
-        if colours * seconds >= limit or 2 * colours > study.ensemble.size or not study.is_exact:
-            break
-        operators = (loosened(study.labeller.operator(index), rtol) for index in sample)
-        columns = np.array([[each.size, colour_forms(each, colours, 0).sum()] for each in operators])
-        columns, wanted = (columns.real, traces.real) if study.labeller.real else (columns, traces)
-        misses = wanted - columns @ np.linalg.lstsq(columns, wanted)[0]
-        if np.linalg.norm(misses) <= study.error * math.sqrt(max(len(sample) - 2, 1)):
-            break
-        colours = study.couplings.stride(2 * colours, common=True)
-    return colours * seconds, f"a colouring with about {colours} colours"
+        name, seconds = f"a colouring with about {colours} colours", trial(_RIVAL_TOLERANCES[0], _TIMED_COLOURS)[1]
+        # Where a trial is too dear, the rival is taken at its word and at its loosest tolerance.
+        if seconds >= limit or 2 * colours > study.ensemble.size or not study.is_exact:
+            return seconds, name
+        for rtol in _RIVAL_TOLERANCES:
+            columns, seconds = trial(rtol, None)
+            columns, wanted = (columns.real, traces.real) if study.labeller.real else (columns, traces)
+            misses = wanted - columns @ np.linalg.lstsq(columns, wanted)[0]
+            if np.linalg.norm(misses) <= study.error * math.sqrt(max(len(sample) - 2, 1)):
+                return seconds, name
+        colours = study.couplings.stride(max(2 * colours, colours + 4), common=True)
 
 
 def _verdict(summary: dict[str, Any]) -> str:
-    name, time, wanted = summary["estimator"], written_time(summary["seconds"]), f"{summary['wanted_error']:.3g}"
+    name, each_time, wanted = summary["estimator"], written_time(summary["seconds"]), f"{summary['wanted_error']:.3g}"
     if summary["rival"] == name:
-        text = f"Use {_the(name)}: it takes {time} a matrix, and nothing quicker reached an error of {wanted}."
+        text = f"Use {_the(name)}: it takes {each_time} a matrix, and nothing quicker reached an error of {wanted}."
         quick = [
             each for each in summary["trials"] if each["outcome"] == MISSES and each["seconds"] < summary["seconds"] / 3
         ]
@@ -117,7 +128,7 @@ def _verdict(summary: dict[str, Any]) -> str:
         return text
     if name == CONSTANT:
         return f"Use the {CONSTANT}: the traces differ by less than {wanted}."
-    text = f"Use {name}: it is the quickest to reach an error of {wanted}, and takes {time} a matrix. "
+    text = f"Use {name}: it is the quickest to reach an error of {wanted}, and takes {each_time} a matrix. "
     text += f"The quickest rival, {_the(summary['rival'])}, takes {written_time(summary['rival_seconds'])}. "
     text += f"Planning and training took {written_time(summary['invested_seconds'])}, "
     repaid = summary["repaid_after"]
@@ -169,6 +180,6 @@ def evidence_lines(summary: dict[str, Any]) -> list[str]:
 def plan_lines(summary: dict[str, Any]) -> str:
     rows = trial_rows(summary)
     width = max(len(row[0]) for row in rows)
-    table = [f"  {name:<{width}}{time:>12}  {error:<10}{outcome}" for name, time, error, outcome in rows]
+    table = [f"  {name:<{width}}{seconds:>12}  {error:<10}{outcome}" for name, seconds, error, outcome in rows]
     heading = "Candidates, with their time for a matrix and their error on matrices left out of their fit:"
     return "\n".join([heading, *table, *evidence_lines(summary), summary["verdict"]])

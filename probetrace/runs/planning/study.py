@@ -46,7 +46,7 @@ class Study:
     """`fitted` are the matrices that set weights and error bars, and `judged` those that are kept for the verdict."""
 
     #: The fewest and the most of each; and their numbers where labels cannot be exact.
-    COUNTS = ((45, 300), (10, 200)), (16, 3)
+    COUNTS = ((45, 300), (10, 200)), (24, 3)
 
     def __init__(self, labeller: Labeller, splits: Splits, error: float | None) -> None:
         self.labeller, self.ensemble, self.splits = labeller, labeller.ensemble, splits
