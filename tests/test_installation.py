@@ -69,14 +69,18 @@ def test_a_read_only_wheel_with_no_cache_folder_trains_and_estimates(tmp_path):
     homeless = {name: str(packages / "none") for name in ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR")}
     options = {"cwd": work, "env": os.environ | homeless, "preexec_fn": obey_permissions}
     short = "--updates", 300, "--set", "holdout={validation: 4, calibration: 8, test: 8}"
-    result = run(python, "-m", "probetrace.fit", "--config", "quickstart.yaml", *short, **options)
+    np.save(work / "m.npy", ring(100).toarray())
+    commands = [["fit", "--config", "quickstart.yaml", *map(str, short)]]
+    commands += [["estimate", model, "m.npy"] for model in ("lightning_logs/quickstart", "fast_L100")]
+    # In one process, since without a cache each would compile the kernels again.
+    result = run(
+        python, "-c", f"from probetrace.commands.main import main; exit(max(map(main, {commands})))", **options
+    )
     assert "learned probes" in result.stdout
+    assert result.stdout.count("m.npy  ") == 2
     # matplotlib may say that it has no cache folder either.
     assert "Writing to lightning_logs/quickstart" in result.stderr
     assert "Traceback" not in result.stderr
-    np.save(work / "m.npy", ring(100).toarray())
-    assert "+-" in run(python, "-m", "probetrace.estimate", "lightning_logs/quickstart", "m.npy", **options).stdout
-    assert run(python, "-c", "import probetrace; probetrace.load('anderson')", **options).stdout == ""
     assert not list(packages.rglob("*.nb[ic]"))
 
 

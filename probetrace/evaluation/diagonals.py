@@ -14,7 +14,7 @@ from probetrace.evaluation.weights import set_steepest
 
 _MOST_ROWS, _RATIOS, _RIDGE = 2**19, 399, 1e-11
 # Three bars hold at least this share of the rows.
-_HELD = 0.975
+_HELD = 0.985
 
 
 def calibrate_diagonal(

@@ -57,7 +57,7 @@ def case(name):
 )
 def test_the_error_is_met_without_bias(name, error, most_solves):
     operator, dense = case(name)
-    found = [trace(operator, error, seed=seed) for seed in range(12 if name == "log general" else 40)]
+    found = [trace(operator, error, seed=seed) for seed in range(40)]
     misses = np.array([each.value for each in found]) - dense.trace()
     assert max(each.error for each in found) <= error
     assert rms(misses) < 1.15 * error

@@ -248,6 +248,7 @@ def test_the_planner_leaves_the_gauge_alone_where_paths_win(tmp_path, monkeypatc
         return 1e-3 * model.order + 1e-2 * model.passes if isinstance(model, PathModule) else 0.5
 
     monkeypatch.setattr(Stopwatch, "seconds", seconds)
+    monkeypatch.setattr(Stopwatch, "solve_seconds", lambda _: 0.01)
     monkeypatch.setattr(Stopwatch, "exact_seconds", lambda *_: exact_seconds)
     np.save(tmp_path / "fields.npy", [random_field((6, 6), 1, seed, 0.35).links for seed in range(60)])
     settings = ["ensemble.kind=gauge_files", "ensemble.kappa=0.18", "plan.error=0.02"]

@@ -27,6 +27,7 @@ def given_times(monkeypatch):
         return 1e-4 * solved + 1e-6 * cost.products * isinstance(model, WalkModule)
 
     monkeypatch.setattr(Stopwatch, "seconds", seconds)
+    monkeypatch.setattr(Stopwatch, "solve_seconds", lambda _: 1e-4)
     monkeypatch.setattr(Stopwatch, "exact_seconds", lambda *_: 0.05)
     monkeypatch.setattr(candidates, "_NETWORK_UPDATES", 30)
 

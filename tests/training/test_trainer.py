@@ -134,7 +134,7 @@ def test_train_needs_nothing_but_matrices(capsys, tmp_path, monkeypatch):
     misses, found = deviations(probetrace.train(MATRICES), FRESH)
     out, err = capsys.readouterr()
     assert rms(misses) < min(0.01, 2 * found[0].error)
-    assert ("learned probes" in out, "training" in err, list(tmp_path.iterdir())) == (True, True, [])
+    assert ("Use " in out, "trying " in err, list(tmp_path.iterdir())) == (True, True, [])
 
 
 class Rings:

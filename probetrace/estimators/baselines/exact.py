@@ -24,6 +24,8 @@ from probetrace.linalg.spectral.functions import Logarithm, MatrixFunction
 EXACT = 1e-7
 # Up to this size a function of a Hermitian matrix comes from all its eigenvalues.
 _DIAGONALISED_UP_TO = 4096
+# A small matrix is applied to each unit vector like any operator, and so counts a solve for each row.
+_APPLIED_UP_TO = 4096
 
 
 def exact_trace(operator: Any, *, size: int | None = None) -> Estimate:
@@ -71,7 +73,7 @@ def _trace(operator: Operator) -> float | complex:
 def exact_diagonal(operator: Operator) -> np.ndarray:
     if (found := selection(operator)) is not None:
         return found.diagonal
-    if (matrix := stored_product([operator])) is not None:
+    if operator.size > _APPLIED_UP_TO and (matrix := stored_product([operator])) is not None:
         return matrix.diagonal()
     if isinstance(operator, PseudoInverse):
         return _projected(operator)

@@ -3,6 +3,7 @@
 import heapq
 import math
 import re
+import sys
 import time
 import warnings
 from dataclasses import dataclass, field
@@ -11,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from probetrace.base.distributed import on_first_rank
+from probetrace.base.distributed import on_first_rank, rank
 from probetrace.base.errors import DivergenceError, InputError, ProbetraceWarning, SolverError
 from probetrace.base.units import written_time
 from probetrace.runs.planning.candidates import Candidate, chains
@@ -130,6 +131,8 @@ class Search:
                 trial.error = study.couplings.measured_error(candidate.probes, False) / math.sqrt(2)
             trial.outcome = MEETS
             return trial
+        if rank() == 0:
+            print(f"trying {candidate.name}", file=sys.stderr, flush=True)
         folder = self.folder / re.sub(r"\W+", "_", candidate.name)
         try:
             with (
