@@ -75,7 +75,8 @@ def _set_row_bars(model: DiagonalModule, rows: np.ndarray, misses: np.ndarray) -
     law = fitted_variances(sizes, misses**2)
     pulls = misses / np.maximum(np.sqrt(variances_from(law, sizes)), 1e-300)
     # The law is fitted to these very rows, whose neighbours are alike, so a few thousand say too little of the tails.
-    widening = max(float(np.quantile(pulls, _HELD)) / 3, 1 + 4 / len(pulls) ** 0.5)
+    pulls *= (allowance := 1 + 4 / len(pulls) ** 0.5)
+    widening = max(float(np.quantile(pulls, _HELD)) / 3, allowance)
     law[len(sizes)] += 2 * np.log(widening)
     model.law = torch.tensor(law, device=model.law.device)
     count = min(_RATIOS, len(pulls))
