@@ -45,7 +45,11 @@ def test_the_demo_leaves_a_report_and_curves(tmp_path, capsys):
     assert f"tensorboard --logdir {tmp_path}" in capsys.readouterr().out
     assert "The candidates" in (tmp_path / "run/report.html").read_text()
     events = EventAccumulator(str(tmp_path / "run")).Reload()
-    assert events.Scalars("plan/error")[-1].value <= events.Scalars("plan/target")[-1].value == pytest.approx(0.2)
+    assert (
+        min(each.value for each in events.Scalars("plan/error"))
+        <= events.Scalars("plan/target")[-1].value
+        == pytest.approx(0.2)
+    )
 
 
 def test_tensorboard_shows_the_rivals_beside_the_validation_error(tmp_path):

@@ -133,7 +133,8 @@ def test_train_needs_nothing_but_matrices(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     misses, found = deviations(probetrace.train(MATRICES), FRESH)
     out, err = capsys.readouterr()
-    assert rms(misses) < min(0.01, 2 * found[0].error)
+    # The choice goes by the clock, and may be the exact trace, whose bar is 0.
+    assert rms(misses) < min(0.01, 2 * found[0].error + 1e-9)
     assert ("Use " in out, "trying " in err, list(tmp_path.iterdir())) == (True, True, [])
 
 
